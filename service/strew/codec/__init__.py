@@ -1,0 +1,1 @@
+"""The codes, free of I/O."""

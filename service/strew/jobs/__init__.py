@@ -1,0 +1,1 @@
+"""Background work: scrub, repair, gc, moves, lifecycle and the catalog's journal."""

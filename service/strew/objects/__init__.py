@@ -1,0 +1,1 @@
+"""Buckets, versions and multipart uploads: the one API that S3 and REST both call."""

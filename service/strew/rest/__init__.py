@@ -1,0 +1,1 @@
+"""The JSON API, the admin routes and the console."""

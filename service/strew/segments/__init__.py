@@ -1,0 +1,1 @@
+"""The shard format, placement, backend health, the writer and the reader."""

@@ -1,0 +1,1 @@
+"""Start-up, settings, workers and metrics: wires the other parts together."""

@@ -1,0 +1,1 @@
+"""HTTP plumbing that the S3 and REST ports share."""

@@ -1,0 +1,71 @@
+"""What Strew asks of a place that keeps shards."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+MARKER = "strew.json"
+"""The name under which a backend says which store it belongs to."""
+
+
+class BackendError(Exception):
+    """A backend could not do what was asked. Only the subclasses are raised."""
+
+
+class Missing(BackendError):
+    """The backend answered, and holds nothing under that name."""
+
+
+class Unreachable(BackendError):
+    """No usable answer. This says nothing about what the backend holds."""
+
+
+class Full(BackendError):
+    """The backend has no room."""
+
+
+class Denied(BackendError):
+    """The backend refused the credentials or the operation."""
+
+
+class Entry(NamedTuple):
+    name: str
+    size: int
+
+
+class Space(NamedTuple):
+    total: int
+    free: int
+
+
+class Backend(ABC):
+    """A flat store of write-once values.
+
+    Names are made by Strew: ASCII letters, digits, `.` and `-`, in parts joined by `/`.
+    Methods block, and are called from several threads at once. A constructor takes the
+    kind's settings as keyword arguments, raises ValueError on a bad one, and does no I/O.
+    """
+
+    @abstractmethod
+    def put(self, name: str, data: bytes | memoryview) -> None:
+        """Store `data` under a new name, and return only once it is durable.
+
+        A put that fails, or is cut by a crash, may leave a torn value behind.
+        Putting MARKER sets the backend up, if it has to be.
+        """
+
+    @abstractmethod
+    def get(self, name: str, start: int = 0, length: int | None = None) -> bytes:
+        """Read a range. The result is short, or empty, only where the value ends."""
+
+    @abstractmethod
+    def delete(self, name: str) -> None:
+        """Remove a value. Removing what is not there succeeds."""
+
+    @abstractmethod
+    def list(self, prefix: str = "") -> Iterator[Entry]:
+        """Yield every value whose name starts with `prefix`, in any order, lazily."""
+
+    @abstractmethod
+    def space(self) -> Space | None:
+        """Bytes in all and bytes free, or None where the backend cannot tell."""
