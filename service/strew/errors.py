@@ -1,0 +1,56 @@
+"""The one error that Strew answers with, on either port."""
+
+# S3's codes are the vocabulary. REST reports the same ones as problem types.
+_CODES_BY_STATUS = {
+    400: """
+        AuthorizationHeaderMalformed AuthorizationQueryParametersError
+        AccessControlListNotSupported BadDigest BadRequest EntityTooLarge EntityTooSmall
+        IncompleteBody IncorrectNumberOfFilesInPostRequest InvalidArgument
+        InvalidBucketAclWithObjectOwnership InvalidBucketName InvalidDigest
+        InvalidEncryptionAlgorithmError InvalidPart InvalidPartOrder InvalidPolicyDocument
+        InvalidRequest InvalidRetentionPeriod InvalidStorageClass InvalidTag InvalidURI
+        KeyTooLongError MalformedACLError MalformedPOSTRequest MalformedPolicy
+        MalformedTrailerError MalformedXML MaxMessageLengthExceeded
+        MaxPostPreDataLengthExceededError MetadataTooLarge RequestHeaderSectionTooLarge
+        RequestTimeout UnresolvableGrantByEmailAddress XAmzContentSHA256Mismatch
+    """,
+    401: "Unauthorized",
+    403: """
+        AccessDenied AccessForbidden InvalidAccessKeyId QuotaExceeded RequestTimeTooSkewed
+        SignatureDoesNotMatch
+    """,
+    404: """
+        NoSuchBackend NoSuchBucket NoSuchBucketPolicy NoSuchCORSConfiguration NoSuchJob NoSuchKey
+        NoSuchLifecycleConfiguration NoSuchObjectLockConfiguration
+        NoSuchPublicAccessBlockConfiguration NoSuchTagSet NoSuchUpload NoSuchVersion NotFound
+        ObjectLockConfigurationNotFoundError OwnershipControlsNotFoundError
+        ServerSideEncryptionConfigurationNotFoundError
+    """,
+    405: "MethodNotAllowed",
+    409: """
+        BucketAlreadyExists BucketAlreadyOwnedByYou BucketNotEmpty InvalidBucketState
+        OperationAborted
+    """,
+    411: "MissingContentLength",
+    412: "PreconditionFailed",
+    416: "InvalidPartNumber InvalidRange",
+    500: "InternalError",
+    501: "NotImplemented",
+    503: "ServiceUnavailable SlowDown",
+}
+_STATUS = {code: status for status, codes in _CODES_BY_STATUS.items() for code in codes.split()}
+
+
+class StrewError(Exception):
+    """A refusal or failure that the caller is told about. The message names the cause."""
+
+    def __init__(self, code: str, message: str, headers: dict[str, str] | None = None) -> None:
+        super().__init__(message)
+        self.code = code
+        self.status = _STATUS[code]
+        self.message = message
+        self.headers = headers or {}
+
+
+class StartupError(Exception):
+    """The store cannot be opened. The message names the cause and the fix."""
