@@ -1,0 +1,1 @@
+"""The operations, a file per family. Importing a file enters its operations in the table."""

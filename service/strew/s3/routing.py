@@ -1,0 +1,91 @@
+"""The table of operations. A request matches exactly one of them, or is refused."""
+
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+from strew.errors import StrewError
+from strew.s3.request import Request
+from strew.s3.response import Response
+
+if TYPE_CHECKING:
+    from strew.s3.call import Call
+
+Target = Literal["service", "bucket", "object"]
+Handler = Callable[["Call"], Awaitable[Response]]
+
+# Any operation may carry these, and any name that begins with x-amz-.
+_COMMON_QUERY = frozenset(
+    {"x-id", "AWSAccessKeyId", "Expires", "Signature", "content-md5", "content-type"}
+    | {
+        f"X-Amz-{name}"
+        for name in ("Algorithm", "Credential", "Date", "Expires", "Signature", "SignedHeaders")
+    }
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Operation:
+    name: str
+    method: str
+    target: Target
+    subresource: str
+    copies: bool
+    query: frozenset[str]
+    action: str | None
+    version_action: str | None
+    handler: Handler
+
+    def action_for(self, request: Request) -> str | None:
+        if self.version_action and "versionId" in request.query:
+            return self.version_action
+        return self.action
+
+
+OPERATIONS: dict[tuple[str, Target, str, bool], Operation] = {}
+
+
+def operation(
+    method: str,
+    target: Target,
+    subresource: str = "",
+    *,
+    action: str | None,
+    version_action: str | None = None,
+    query: Iterable[str] = (),
+    copies: bool = False,
+) -> Callable[[Handler], Handler]:
+    """Enter a handler in the table, under its own name in CamelCase.
+
+    The caller must be allowed `action` before the handler runs. An operation that has a
+    `version_action` takes a versionId, and needs that action when one is given. None is for a
+    handler that asks about each key itself, or that is open to all. `copies` selects requests
+    that carry x-amz-copy-source.
+    """
+
+    def enter(handler: Handler) -> Handler:
+        route = (method, target, subresource, copies)
+        assert route not in OPERATIONS, route
+        names = _COMMON_QUERY | {subresource, *query} | ({"versionId"} if version_action else set())
+        name = handler.__name__.title().replace("_", "")
+        OPERATIONS[route] = Operation(name, *route, names, action, version_action, handler)
+        return handler
+
+    return enter
+
+
+def find_operation(request: Request) -> Operation:
+    method = request.method
+    target: Target = "object" if request.key else "bucket" if request.bucket else "service"
+    if method == "OPTIONS":
+        # A preflight carries the query of the request that it asks about.
+        names = []
+    else:
+        names = [n for n in request.query if n not in _COMMON_QUERY and n[:6].lower() != "x-amz-"]
+    copies = method == "PUT" and "x-amz-copy-source" in request.headers
+    for subresource in (*names, ""):
+        found = OPERATIONS.get((method, target, subresource, copies))
+        if found and found.query.issuperset(names):
+            return found
+    detail = f" with ?{'&'.join(names)[:200]}" if names else ""
+    raise StrewError("NotImplemented", f"{method} on the {target}{detail} is not implemented.")

@@ -1,0 +1,1 @@
+"""Proves which key sent a request."""
