@@ -1,0 +1,71 @@
+"""Diversity coding: k data rows and m parity rows, of which any k give back the rest."""
+
+import operator
+from collections.abc import Iterable, Mapping
+from typing import TypeVar, overload
+
+from strew.codec import _gf, field, matrices
+from strew.codec.field import Array, Row, Rows
+
+Out = TypeVar("Out", bound=Rows)
+
+
+class ErasureCode:
+    """A systematic code over GF(2^8). Rows 0 to k-1 are data, and the next m are parity.
+
+    It holds no changing state, so threads may share one.
+    """
+
+    def __init__(self, k: int, m: int, kind: str = "rs", *, kernel: str | None = None) -> None:
+        self.k = operator.index(k)
+        self.m = operator.index(m)
+        self.kind = kind
+        self.parity_matrix = matrices.parity_matrix(kind, self.k, self.m)
+        self.kernel = field.KERNELS[0] if kernel is None else kernel
+        if self.kernel not in field.KERNELS:
+            raise ValueError(f"this CPU has no kernel {kernel!r}, only {', '.join(field.KERNELS)}")
+
+    def __repr__(self) -> str:
+        return f"ErasureCode({self.k}, {self.m}, kind={self.kind!r})"
+
+    @overload
+    def encode(self, data: Rows, out: None = None) -> Array: ...
+    @overload
+    def encode(self, data: Rows, out: Out) -> Out: ...
+    def encode(self, data: Rows, out: Rows | None = None) -> Rows:
+        """The m parity rows of k data rows."""
+        if out is None:
+            out = field.empty_like(data, self.m)
+        _gf.multiply(self.kernel, self.parity_matrix, data, out, False)
+        return out
+
+    @overload
+    def reconstruct(
+        self, rows: Mapping[int, Row], wanted: Iterable[int] | None = None, out: None = None
+    ) -> Array: ...
+    @overload
+    def reconstruct(
+        self, rows: Mapping[int, Row], wanted: Iterable[int] | None = None, *, out: Out
+    ) -> Out: ...
+    def reconstruct(
+        self, rows: Mapping[int, Row], wanted: Iterable[int] | None = None, out: Rows | None = None
+    ) -> Rows:
+        """The wanted rows (by default, the data) from the k given rows of lowest index."""
+        chosen, matrix = matrices.decode_matrix(
+            self.kind,
+            self.k,
+            self.m,
+            tuple(rows),
+            tuple(range(self.k) if wanted is None else wanted),
+        )
+        sources = [rows[index] for index in chosen]
+        if out is None:
+            out = field.empty_like(sources, len(matrix))
+        _gf.multiply(self.kernel, matrix, sources, out, False)
+        return out
+
+    def update(self, parity: Rows, index: int, row: Row) -> None:
+        """Adds one data row's share to the parity, in place. Adding it again takes it out."""
+        matrices.check_indices([index], self.k)
+        column = self.parity_matrix[:, index : index + 1].copy()
+        _gf.multiply(self.kernel, column, [row], parity, True)
