@@ -1,0 +1,238 @@
+"""A backend in a folder: one file for each value."""
+
+import errno
+import fcntl
+import os
+import secrets
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from strew_backends.contract import (
+    MARKER,
+    Backend,
+    BackendError,
+    Denied,
+    Entry,
+    Full,
+    Missing,
+    Space,
+    Unreachable,
+)
+from strew_backends.names import checked, is_name
+
+_FILE_MODE = 0o640
+_FOLDER_MODE = 0o750
+_MAX_DURABLE_FOLDERS = 4096
+_BLIND_READ = 1 << 20  # Up to here, allocating too much is cheaper than asking for the size.
+_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+_ERRORS: dict[int | None, type[BackendError]] = {
+    errno.ENOSPC: Full,
+    errno.EDQUOT: Full,
+    errno.EFBIG: Full,
+    errno.EACCES: Denied,
+    errno.EPERM: Denied,
+    errno.EROFS: Denied,
+    errno.EEXIST: Denied,
+}
+
+
+class LocalBackend(Backend):
+    """Keeps values under `path`, which counts as present only while it holds the marker.
+
+    An unmounted disk looks like an empty folder. So whenever something is not found,
+    the marker decides between Missing and Unreachable.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        if not str(path) or "\0" in str(path):
+            raise ValueError("path must name a folder")
+        self._root = os.path.abspath(path)
+        self._durable_folders: set[str] = set()
+
+    def put(self, name: str, data: bytes | memoryview) -> None:
+        try:
+            if name == MARKER:
+                self._put_marker(data)
+            else:
+                self._put(name, data)
+        except OSError as error:
+            raise self._failure(error, name) from error
+
+    def get(self, name: str, start: int = 0, length: int | None = None) -> bytes:
+        try:
+            file = os.open(self._path(name), os.O_RDONLY)
+            try:
+                return _read(file, start, length)
+            finally:
+                os.close(file)
+        except _ABSENT:
+            if name != MARKER:
+                self._require_marker()
+            raise Missing(f"{self._root} holds no {name}") from None
+        except OSError as error:
+            raise self._failure(error, name) from error
+
+    def delete(self, name: str) -> None:
+        try:
+            os.unlink(self._path(name))
+        except _ABSENT:
+            if name != MARKER:
+                self._require_marker()
+        except OSError as error:
+            raise self._failure(error, name) from error
+
+    def list(self, prefix: str = "") -> Iterator[Entry]:
+        self._require_marker()
+        folder, slash, start = prefix.rpartition("/")
+        if slash and not is_name(folder):
+            return
+        try:
+            yield from self._walk(folder + slash, start)
+        except OSError as error:
+            raise self._failure(error, folder) from error
+        # A disk that left half-way through must not pass for a short listing.
+        self._require_marker()
+
+    def space(self) -> Space:
+        try:
+            disk = os.statvfs(self._root)
+        except OSError as error:
+            raise self._failure(error, "") from error
+        return Space(total=disk.f_blocks * disk.f_frsize, free=disk.f_bavail * disk.f_frsize)
+
+    def _put(self, name: str, data: bytes | memoryview) -> None:
+        path = self._path(name)
+        folder = name.rpartition("/")[0]
+        if not folder:
+            self._require_marker()
+        try:
+            _write_new(path, data)
+        except FileNotFoundError:
+            self._make_folders(folder)
+            _write_new(path, data)
+        try:
+            self._sync_folders(folder)
+        except OSError:
+            _discard(path)
+            raise
+
+    def _put_marker(self, data: bytes | memoryview) -> None:
+        """Swap the marker in whole: a torn one would take the backend down."""
+        root = Path(self._root)
+        new_folders = [folder for folder in (root, *root.parents) if not folder.exists()]
+        root.mkdir(_FOLDER_MODE, parents=True, exist_ok=True)
+        self._durable_folders.clear()
+        draft = f"{root}/.{MARKER}.{secrets.token_hex(8)}"
+        _write_new(draft, data)
+        try:
+            os.replace(draft, root / MARKER)
+        except OSError:
+            _discard(draft)
+            raise
+        for folder in (root, *(new.parent for new in new_folders)):
+            _sync_folder(str(folder))
+
+    def _make_folders(self, folder: str) -> None:
+        """Make the folders below the root, one by one, so that the root is never made."""
+        self._require_marker()
+        self._durable_folders.discard(folder)
+        path = self._root
+        for part in folder.split("/"):
+            path = f"{path}/{part}"
+            with suppress(FileExistsError):
+                os.mkdir(path, _FOLDER_MODE)
+
+    def _sync_folders(self, folder: str) -> None:
+        """Sync a folder and, on first use, its parents: whoever made it may not have yet."""
+        _sync_folder(f"{self._root}/{folder}")
+        if folder in self._durable_folders:
+            return
+        parent = folder
+        while parent:
+            parent = parent.rpartition("/")[0]
+            _sync_folder(f"{self._root}/{parent}")
+        if len(self._durable_folders) >= _MAX_DURABLE_FOLDERS:
+            self._durable_folders.clear()
+        self._durable_folders.add(folder)
+
+    def _walk(self, folder: str, start: str = "") -> Iterator[Entry]:
+        try:
+            entries = os.scandir(f"{self._root}/{folder}")
+        except _ABSENT:
+            return
+        with entries:
+            for entry in entries:
+                if not (entry.name.startswith(start) and is_name(entry.name)):
+                    continue
+                if entry.is_dir(follow_symlinks=False):
+                    yield from self._walk(f"{folder}{entry.name}/")
+                elif entry.is_file():
+                    try:
+                        size = entry.stat().st_size
+                    except FileNotFoundError:
+                        continue
+                    yield Entry(folder + entry.name, size)
+
+    def _require_marker(self) -> None:
+        try:
+            os.stat(self._path(MARKER))
+        except _ABSENT:
+            self._durable_folders.clear()
+            raise Unreachable(f"{self._root} holds no {MARKER}; is its disk mounted?") from None
+        except OSError as error:
+            raise self._failure(error, MARKER) from error
+
+    def _path(self, name: str) -> str:
+        return f"{self._root}/{checked(name)}"
+
+    def _failure(self, error: OSError, name: str) -> BackendError:
+        kind = _ERRORS.get(error.errno, Unreachable)
+        return kind(f"{os.path.join(self._root, name)}: {error.strerror}")
+
+
+def _write_new(path: str, data: bytes | memoryview) -> None:
+    rest = memoryview(data)
+    rest = rest.cast("B") if rest.nbytes else memoryview(b"")
+    file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, _FILE_MODE)
+    try:
+        try:
+            while rest:
+                rest = rest[os.write(file, rest) :]
+            _sync(file)
+        finally:
+            os.close(file)
+    except OSError:
+        _discard(path)
+        raise
+
+
+def _read(file: int, start: int, length: int | None) -> bytes:
+    if length is None or length > _BLIND_READ:
+        held = max(os.fstat(file).st_size - start, 0)
+        length = held if length is None else min(length, held)
+    data = os.pread(file, length, start)
+    while len(data) < length and (more := os.pread(file, length - len(data), start + len(data))):
+        data += more
+    return data
+
+
+def _discard(path: str) -> None:
+    with suppress(OSError):
+        os.unlink(path)
+
+
+def _sync_folder(path: str) -> None:
+    folder = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        _sync(folder)
+    finally:
+        os.close(folder)
+
+
+def _sync(file: int) -> None:
+    if sys.platform == "darwin":
+        fcntl.fcntl(file, fcntl.F_FULLFSYNC)  # There, fsync stops at the drive's cache.
+    else:
+        os.fsync(file)

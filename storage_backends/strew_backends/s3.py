@@ -1,0 +1,226 @@
+"""A backend in a bucket of any S3 service: one object for each value."""
+
+import base64
+import hashlib
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, get_args
+from urllib.parse import urlsplit
+
+from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
+from botocore.parsers import ResponseParserError
+from urllib3.exceptions import HTTPError
+
+from strew_backends.contract import (
+    Backend,
+    BackendError,
+    Denied,
+    Entry,
+    Full,
+    Missing,
+    Unreachable,
+)
+from strew_backends.names import checked, is_name
+from strew_backends.s3_client import Addressing, Upload, make_client
+
+if TYPE_CHECKING:
+    from mypy_boto3_s3 import S3Client
+
+_CONTENT_RANGE = re.compile(r"bytes (\d+)-\d+/(\d+)")
+_ERRORS_BY_CODE: dict[str, type[BackendError]] = {
+    "NoSuchKey": Missing,
+    "NoSuchVersion": Missing,
+    "InsufficientCapacity": Full,
+    "QuotaExceeded": Full,
+    "XMinioAdminBucketQuotaExceeded": Full,
+    "AuthorizationHeaderMalformed": Denied,
+    "ExpiredToken": Denied,
+    "InvalidToken": Denied,
+}
+# A bare 404 is not here: it may come from a proxy, or be about the bucket.
+_ERRORS_BY_STATUS: dict[int, type[BackendError]] = {401: Denied, 403: Denied, 507: Full}
+
+
+class S3Backend(Backend):
+    """Keeps values under `prefix` in a bucket that already exists: at AWS, or at `endpoint`."""
+
+    def __init__(
+        self,
+        *,
+        bucket: str,
+        endpoint: str | None = None,
+        prefix: str = "",
+        region: str = "us-east-1",
+        access_key: str | None = None,
+        secret_key: str | None = None,
+        session_token: str | None = None,
+        instance_metadata: bool = False,
+        addressing: Addressing | None = None,
+        ca_file: str | Path | None = None,
+        connect_timeout: float = 1.0,
+        timeout: float = 30.0,
+    ) -> None:
+        _check_place(endpoint, bucket, prefix, region)
+        _check_keys(access_key, secret_key, session_token)
+        if addressing not in (None, *get_args(Addressing)):
+            raise ValueError('addressing must be "auto", "path" or "virtual"')
+        if min(connect_timeout, timeout) <= 0:
+            raise ValueError("connect_timeout and timeout must be above zero")
+        self._bucket = bucket
+        self._prefix = prefix.strip("/") + "/" if prefix.strip("/") else ""
+        self._address = f"{endpoint.rstrip('/') if endpoint else 's3:/'}/{bucket}/{self._prefix}"
+        self._versioned = False
+        self._lock = threading.Lock()
+        self._client: S3Client | None = None
+        self._make_client = partial(
+            make_client,
+            endpoint=endpoint,
+            region=region,
+            addressing=addressing or ("path" if endpoint else "auto"),
+            access_key=access_key,
+            secret_key=secret_key,
+            session_token=session_token,
+            instance_metadata=instance_metadata,
+            ca_file=str(ca_file) if ca_file else None,
+            connect_timeout=connect_timeout,
+            timeout=timeout,
+        )
+
+    def put(self, name: str, data: bytes | memoryview) -> None:
+        digest = base64.b64encode(hashlib.md5(data, usedforsecurity=False).digest()).decode()
+        body: Any = Upload(data)
+        with self._asking(name) as s3:
+            reply = s3.put_object(
+                Bucket=self._bucket, Key=self._key(name), Body=body, ContentMD5=digest
+            )
+        if "ETag" not in reply:
+            raise self._not_s3(name)
+
+    def get(self, name: str, start: int = 0, length: int | None = None) -> bytes:
+        if length == 0:
+            return self.get(name, start, 1)[:0]  # HTTP has no empty range.
+        request: dict[str, Any] = {"Bucket": self._bucket, "Key": self._key(name)}
+        if start or length:
+            request["Range"] = f"bytes={start}-{start + length - 1 if length else ''}"
+        with self._asking(name) as s3:
+            try:
+                reply = s3.get_object(**request)
+            except ClientError as error:
+                if _status(error) == 416:
+                    return b""
+                raise
+            with closing(reply["Body"]) as body:
+                data = body.read()
+        if not _is_range(reply.get("ContentRange"), len(data), start, length):
+            raise Unreachable(f"{self._address}{name}: sent other bytes than were asked for")
+        return data
+
+    def delete(self, name: str) -> None:
+        key = self._key(name)
+        with suppress(Missing), self._asking(name) as s3:
+            # In a versioned bucket a plain delete frees nothing, and says so with a marker.
+            if self._versioned or s3.delete_object(Bucket=self._bucket, Key=key).get(
+                "DeleteMarker"
+            ):
+                self._versioned = True
+                self._delete_versions(s3, name)
+
+    def list(self, prefix: str = "") -> Iterator[Entry]:
+        request: dict[str, Any] = {"Bucket": self._bucket, "Prefix": self._prefix + prefix}
+        while True:
+            with self._asking(prefix) as s3:
+                page = s3.list_objects_v2(**request)
+            token = page.get("NextContinuationToken")
+            if "IsTruncated" not in page or (page["IsTruncated"] and not token):
+                raise self._not_s3(prefix)
+            for item in page.get("Contents", ()):
+                if is_name(name := item["Key"].removeprefix(self._prefix)):
+                    yield Entry(name, item["Size"])
+            if not page["IsTruncated"]:
+                return
+            request["ContinuationToken"] = token
+
+    def space(self) -> None:
+        return None
+
+    def _delete_versions(self, s3: "S3Client", name: str) -> None:
+        key = self._key(name)
+        pages = s3.get_paginator("list_object_versions").paginate(Bucket=self._bucket, Prefix=key)
+        found: tuple[Any, ...] = tuple(pages.search("[Versions, DeleteMarkers][]"))
+        for version in found:
+            if version and version["Key"] == key:
+                with suppress(Missing), self._asking(name):
+                    s3.delete_object(Bucket=self._bucket, Key=key, VersionId=version["VersionId"])
+
+    @contextmanager
+    def _asking(self, name: str) -> Iterator["S3Client"]:
+        """Lend the client, and turn whatever it raises into the contract's errors."""
+        try:
+            with self._lock:
+                self._client = client = self._client or self._make_client()
+            yield client
+        except ClientError as error:
+            code = error.response.get("Error", {}).get("Code", "")
+            message = error.response.get("Error", {}).get("Message", "")
+            kind = _ERRORS_BY_CODE.get(code) or _ERRORS_BY_STATUS.get(_status(error), Unreachable)
+            raise kind(f"{self._address}{name}: {code}: {message}") from error
+        except NoCredentialsError as error:
+            raise Denied(
+                f"{self._address}: no credentials were found; set access_key and secret_key, "
+                "or instance_metadata = true to use an EC2 role"
+            ) from error
+        except ResponseParserError as error:
+            raise self._not_s3(name) from error
+        except (BotoCoreError, HTTPError, OSError) as error:
+            raise Unreachable(f"{self._address}{name}: {error}") from error
+
+    def _key(self, name: str) -> str:
+        return self._prefix + checked(name)
+
+    def _not_s3(self, name: str) -> Unreachable:
+        return Unreachable(f"{self._address}{name}: the answer is not S3's; check the endpoint")
+
+
+def _status(error: ClientError) -> int:
+    return error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+
+
+def _is_range(content_range: str | None, received: int, start: int, length: int | None) -> bool:
+    """Whether a body is all that the object holds of the range. A cache may ignore ranges."""
+    match = _CONTENT_RANGE.fullmatch(content_range or "")
+    first, size = map(int, match.groups()) if match else (0, received)
+    held = max(size - start, 0)
+    return received == min(held, length or held) and (first == start or not received)
+
+
+def _check_place(endpoint: str | None, bucket: str, prefix: str, region: str) -> None:
+    if endpoint is not None and not _is_endpoint(endpoint):
+        raise ValueError('endpoint must look like "https://host" or "http://host:9000"')
+    if not re.fullmatch(r"[\w.-]{1,255}", bucket, re.ASCII):
+        raise ValueError("bucket must be the bucket's name alone; a folder in it goes in prefix")
+    if prefix.strip("/") and {"", ".", ".."} & set(prefix.strip("/").split("/")):
+        raise ValueError('prefix must look like "folder" or "folder/subfolder"')
+    if not re.fullmatch(r"[A-Za-z0-9]([A-Za-z0-9-]{0,61}[A-Za-z0-9])?", region):
+        raise ValueError('region must look like "us-east-1"')
+
+
+def _is_endpoint(text: str) -> bool:
+    try:
+        url = urlsplit(text)
+        usable = url.scheme in ("http", "https") and url.port != 0
+    except ValueError:
+        return False
+    host = re.fullmatch(r"[a-z0-9-]+(\.[a-z0-9-]+)*\.?|[0-9a-f]*:[0-9a-f:.]+", url.hostname or "")
+    return usable and host is not None and not re.search(r"[\s@?#]", text)
+
+
+def _check_keys(access_key: str | None, secret_key: str | None, token: str | None) -> None:
+    if (access_key is None) != (secret_key is None) or (token and access_key is None):
+        raise ValueError("access_key and secret_key must be set together")
+    for key in (access_key, secret_key, token):
+        if key is not None and not (key and key.isascii() and key.isprintable()):
+            raise ValueError("access_key, secret_key and session_token must be printable ASCII")

@@ -1,0 +1,5 @@
+import os
+
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+pytest_plugins = ["tests.support.postgres", "tests.support.seaweedfs"]
