@@ -14,14 +14,12 @@ if TYPE_CHECKING:
 Target = Literal["service", "bucket", "object"]
 Handler = Callable[["Call"], Awaitable[Response]]
 
+SIGNATURE_QUERY = frozenset({"AWSAccessKeyId", "Expires", "Signature"}) | {
+    f"X-Amz-{name}"
+    for name in ("Algorithm", "Credential", "Date", "Expires", "Signature", "SignedHeaders")
+}
 # Any operation may carry these, and any name that begins with x-amz-.
-_COMMON_QUERY = frozenset(
-    {"x-id", "AWSAccessKeyId", "Expires", "Signature", "content-md5", "content-type"}
-    | {
-        f"X-Amz-{name}"
-        for name in ("Algorithm", "Credential", "Date", "Expires", "Signature", "SignedHeaders")
-    }
-)
+_COMMON_QUERY = SIGNATURE_QUERY | {"x-id", "content-md5", "content-type"}
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,1 +1,48 @@
 """Proves which key sent a request."""
+
+import re
+
+from strew.errors import StrewError
+from strew.s3.request import Request, as_header_value
+from strew.s3.routing import SIGNATURE_QUERY
+from strew.s3.signing import v2, v4
+from strew.s3.signing.proof import Proof, SecretOf
+
+# The JavaScript SDK presigns uploads with the checksum of the body that it lacks: an empty one.
+_PLACEHOLDER = ("x-amz-checksum-crc32", "AAAAAA==")
+_CONTROL = re.compile("[\0-\x08\n-\x1f\x7f]")
+
+
+def verify(request: Request, secret_of: SecretOf) -> Proof | None:
+    """None for an anonymous request. Headers that the query stands in for join the others."""
+    authorization, query = request.headers.get("authorization"), request.query
+    presigned_v4 = "X-Amz-Algorithm" in query or "X-Amz-Signature" in query
+    presigned_v2 = "AWSAccessKeyId" in query
+    if bool(authorization) + presigned_v4 + presigned_v2 > 1:
+        raise StrewError("InvalidArgument", "A request may be signed in only one way.")
+    stand_ins = _headers_in(query)
+
+    # Version 2 signs the stand-ins as headers; version 4 signs them as part of the query.
+    if presigned_v2 or (authorization and authorization.startswith("AWS ")):
+        request.headers = stand_ins | request.headers
+        return (v2.verify_query if presigned_v2 else v2.verify_header)(request, secret_of)
+    if presigned_v4:
+        proof = v4.verify_query(request, secret_of)
+    elif not authorization:
+        proof = None
+    elif authorization.startswith(f"{v4.ALGORITHM} "):
+        proof = v4.verify_header(request, secret_of)
+    else:
+        raise StrewError("InvalidArgument", f"Authorization must use {v4.ALGORITHM} or AWS.")
+    request.headers.update(pair for pair in stand_ins.items() if pair != _PLACEHOLDER)
+    return proof
+
+
+def _headers_in(query: dict[str, str]) -> dict[str, str]:
+    headers = {}
+    for name in query.keys() - SIGNATURE_QUERY:
+        if name.lower().startswith("x-amz-") or name in ("content-md5", "content-type"):
+            if not name.isascii() or _CONTROL.search(name + query[name]):
+                raise StrewError("InvalidArgument", f"{name[:100]!r} cannot stand for a header.")
+            headers[name.lower()] = as_header_value(query[name])
+    return headers

@@ -1,0 +1,83 @@
+"""Signature Version 2, in a header or a presigned URL. boto3 still presigns with it by default."""
+
+import hmac
+import re
+from base64 import b64encode
+from collections.abc import Iterator
+
+from strew.errors import StrewError
+from strew.s3.request import Request, as_header_value
+from strew.s3.routing import OPERATIONS
+from strew.s3.signing.proof import (
+    Proof,
+    SecretOf,
+    http_time,
+    require_match,
+    require_recent,
+    require_unexpired,
+)
+
+_SIGNED_QUERY = re.compile(
+    "accelerate|analytics|inventory|logging|metrics|notification|partNumber|replication"
+    "|requestPayment|restore|torrent|versionId|website|response-.*"
+)
+
+
+def verify_header(request: Request, secret_of: SecretOf) -> Proof:
+    headers = request.headers
+    key_id, colon, signature = headers["authorization"].removeprefix("AWS ").rpartition(":")
+    if not colon:
+        raise StrewError("InvalidArgument", "Authorization must be 'AWS ACCESS_KEY:SIGNATURE'.")
+    date = headers.get("date", "")
+    require_recent(http_time(headers.get("x-amz-date", date)))
+    # Beside x-amz-date, the specification signs an empty Date. botocore signs the real one.
+    dates = ("", date) if "x-amz-date" in headers else (date,)
+    require_match(signature, _signatures(request, secret_of(key_id), dates))
+    return Proof(key_id)
+
+
+def verify_query(request: Request, secret_of: SecretOf) -> Proof:
+    query = request.query
+    key_id, expires = query["AWSAccessKeyId"], query.get("Expires", "")
+    if "Signature" not in query or not re.fullmatch(r"-?[0-9]{1,18}", expires):
+        raise StrewError("AccessDenied", "The presigned URL needs Signature and Expires.")
+    require_unexpired(int(expires))
+    # An unescaped plus in the signature was read as a space.
+    signature = query["Signature"].replace(" ", "+")
+    require_match(signature, _signatures(request, secret_of(key_id), (expires,)))
+    return Proof(key_id)
+
+
+def sign(secret: str, text: bytes) -> str:
+    return b64encode(hmac.digest(secret.encode(), text, "sha1")).decode()
+
+
+def _signatures(request: Request, secret: str, dates: tuple[str, ...]) -> Iterator[str]:
+    headers = request.headers
+    content = f"{headers.get('content-md5', '')}\n{headers.get('content-type', '')}"
+    amz = "".join(f"{n}:{v}\n" for n, v in sorted(headers.items()) if n.startswith("x-amz-"))
+    query = _canonical_query(request)
+    for date in dates:
+        for path in _paths(request):
+            text = f"{request.method}\n{content}\n{date}\n{amz}{path}{query}"
+            yield sign(secret, text.encode("latin-1"))
+
+
+def _paths(request: Request) -> tuple[str, ...]:
+    path = f"/{request.bucket}{request.raw_path}" if request.virtual_host else request.raw_path
+    if request.bucket and not request.key:
+        return path.removesuffix("/"), path.removesuffix("/") + "/"
+    return (path,)
+
+
+def _canonical_query(request: Request) -> str:
+    # Every sub-resource counts, even one newer than this signature. Were ?retention left out,
+    # a URL that was signed to upload an object could lock it.
+    subresources = {operation.subresource for operation in OPERATIONS.values()} - {"list-type"}
+    bare = request.raw_query.split("&")
+    pairs = [
+        name if name in bare else f"{name}={value}"
+        for name, value in sorted(request.query.items())
+        if name in subresources or _SIGNED_QUERY.fullmatch(name)
+    ]
+    return as_header_value("?" + "&".join(pairs)) if pairs else ""

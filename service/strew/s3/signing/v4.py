@@ -1,0 +1,174 @@
+"""Signature Version 4: in a header, in a presigned URL, and chained through a body's chunks."""
+
+import hmac
+import re
+import time
+from collections.abc import Iterator
+from datetime import datetime
+from functools import lru_cache
+from hashlib import sha256
+from urllib.parse import quote
+
+from strew.errors import StrewError
+from strew.s3.request import Request, percent_decode
+from strew.s3.signing.proof import (
+    MAX_SKEW_SECONDS,
+    Proof,
+    SecretOf,
+    http_time,
+    require_match,
+    require_recent,
+    require_unexpired,
+)
+
+ALGORITHM = "AWS4-HMAC-SHA256"
+UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD"
+EMPTY_SHA256 = sha256().hexdigest()
+MAX_PRESIGNED_SECONDS = 7 * 24 * 3600
+
+_BAD_HEADER = "AuthorizationHeaderMalformed"
+_BAD_QUERY = "AuthorizationQueryParametersError"
+_CREDENTIAL = re.compile(r"(.+)/([0-9]{8}/[!-.0-~]{0,64}/s3/aws4_request)")
+_STAMP = re.compile(r"[0-9]{8}T[0-9]{6}Z")
+_EXPIRES = re.compile(r"-?[0-9]{1,18}")
+_BLANKS = re.compile(r"[ \t]+")
+
+
+class Chain:
+    """Checks the signatures in a body. Each covers the one before, back to the request's."""
+
+    __slots__ = ("_context", "_key", "_previous")
+
+    def __init__(self, key: bytes, stamp: str, scope: str, signature: str) -> None:
+        self._key = key
+        self._context = f"{stamp}\n{scope}"
+        self._previous = signature
+
+    def check_chunk(self, digest: str, signature: str) -> None:
+        self._advance("PAYLOAD", f"{EMPTY_SHA256}\n{digest}", signature)
+
+    def check_trailer(self, trailer: bytes, signature: str) -> None:
+        self._advance("TRAILER", sha256(trailer).hexdigest(), signature)
+
+    def _advance(self, kind: str, digests: str, signature: str) -> None:
+        text = f"{ALGORITHM}-{kind}\n{self._context}\n{self._previous}\n{digests}"
+        require_match(signature, [sign(self._key, text)])
+        self._previous = signature
+
+
+def verify_header(request: Request, secret_of: SecretOf) -> Proof:
+    headers = request.headers
+    items = headers["authorization"][len(ALGORITHM) :].split(",")
+    fields = dict(item.strip().partition("=")[::2] for item in items)
+    try:
+        credential, signed = fields["Credential"], fields["SignedHeaders"]
+        signature = fields["Signature"]
+    except KeyError as missing:
+        raise StrewError(_BAD_HEADER, f"The Authorization header lacks {missing}.") from None
+    stamp = headers.get("x-amz-date") or headers.get("date", "")
+    signed_at = _stamp_time(stamp)
+    if signed_at is None:
+        signed_at = http_time(stamp)
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(signed_at))
+    require_recent(signed_at)
+    key_id, scope = split_credential(credential, stamp, _BAD_HEADER)
+    if "x-amz-content-sha256" not in headers and headers.get("content-length", "0") != "0":
+        raise StrewError("InvalidRequest", "A signed body needs an x-amz-content-sha256 header.")
+    payload = headers.setdefault("x-amz-content-sha256", EMPTY_SHA256)
+    key = signing_key(secret_of(key_id), scope)
+    require_match(signature, _signatures(request, key, stamp, scope, signed, payload))
+    return Proof(key_id, Chain(key, stamp, scope, signature))
+
+
+def verify_query(request: Request, secret_of: SecretOf) -> Proof:
+    query = request.query
+    try:
+        algorithm, credential = query["X-Amz-Algorithm"], query["X-Amz-Credential"]
+        stamp, expires = query["X-Amz-Date"], query["X-Amz-Expires"]
+        signed, signature = query["X-Amz-SignedHeaders"], query["X-Amz-Signature"]
+    except KeyError as missing:
+        raise StrewError(_BAD_QUERY, f"The presigned URL lacks {missing}.") from None
+    if algorithm != ALGORITHM:
+        raise StrewError(_BAD_QUERY, f"X-Amz-Algorithm must be {ALGORITHM}.")
+    _require_current(stamp, expires)
+    key_id, scope = split_credential(credential, stamp, _BAD_QUERY)
+    key = signing_key(secret_of(key_id), scope)
+    payload = query.get("X-Amz-Content-Sha256", UNSIGNED_PAYLOAD)
+    require_match(signature, _signatures(request, key, stamp, scope, signed, payload))
+    return Proof(key_id)
+
+
+def split_credential(credential: str, stamp: str, code: str) -> tuple[str, str]:
+    """The access key and the scope. Any region will do: clients sign before they know ours."""
+    match = _CREDENTIAL.fullmatch(credential)
+    if not match:
+        raise StrewError(code, "The credential must be KEY/YYYYMMDD/REGION/s3/aws4_request.")
+    if match[2][:8] != stamp[:8]:
+        raise StrewError(code, "The credential's date is not the date of the request.")
+    return match[1], match[2]
+
+
+@lru_cache(maxsize=4096)
+def signing_key(secret: str, scope: str) -> bytes:
+    key = f"AWS4{secret}".encode()
+    for part in scope.split("/"):
+        key = hmac.digest(key, part.encode(), "sha256")
+    return key
+
+
+def sign(key: bytes, text: str) -> str:
+    return hmac.digest(key, text.encode(), "sha256").hex()
+
+
+def _require_current(stamp: str, expires: str) -> None:
+    signed_at = _stamp_time(stamp)
+    if signed_at is None:
+        raise StrewError(_BAD_QUERY, "X-Amz-Date must look like 20240131T235959Z.")
+    if not _EXPIRES.fullmatch(expires) or int(expires) > MAX_PRESIGNED_SECONDS:
+        raise StrewError(_BAD_QUERY, "X-Amz-Expires must be at most 604800 seconds (seven days).")
+    if signed_at > time.time() + MAX_SKEW_SECONDS:
+        raise StrewError("AccessDenied", "Request is not valid yet")
+    require_unexpired(signed_at + int(expires))
+
+
+def _stamp_time(stamp: str) -> float | None:
+    try:
+        return datetime.fromisoformat(stamp).timestamp() if _STAMP.fullmatch(stamp) else None
+    except ValueError:
+        return None
+
+
+def _signatures(
+    request: Request, key: bytes, stamp: str, scope: str, signed: str, payload: str
+) -> Iterator[str]:
+    tail = f"{_canonical_headers(request.headers, signed)}\n{signed}\n{payload}"
+    for path, query in _spellings(request):
+        canonical = f"{request.method}\n{path}\n{query}\n{tail}".encode("latin-1", "replace")
+        yield sign(key, f"{ALGORITHM}\n{stamp}\n{scope}\n{sha256(canonical).hexdigest()}")
+
+
+def _spellings(request: Request) -> Iterator[tuple[str, str]]:
+    """Most clients sign the URL as they send it. The rest sign it encoded afresh."""
+    sent = _canonical_query([pair.partition("=")[::2] for pair in request.raw_query.split("&")])
+    yield request.raw_path, sent
+    path = quote(percent_decode(request.raw_path))
+    query = _canonical_query([(quote(n, ""), quote(v, "")) for n, v in request.query.items()])
+    yield from ((path, query), (request.raw_path, query), (path, sent))
+
+
+def _canonical_query(pairs: list[tuple[str, str]]) -> str:
+    pairs.sort()
+    return "&".join([f"{n}={v}" for n, v in pairs if n and n != "X-Amz-Signature"])
+
+
+def _canonical_headers(headers: dict[str, str], signed: str) -> str:
+    names = signed.split(";")
+    distinct = set(names)
+    if len(distinct) != len(names):
+        raise StrewError("InvalidArgument", "SignedHeaders names a header twice.")
+    for name in ("host", *headers):
+        must_sign = name == "host" or name.startswith("x-amz-")
+        if must_sign and name not in distinct and name != "x-amz-content-sha256":
+            raise StrewError("AccessDenied", f"The header {name} must be signed.")
+    lines = "".join([f"{name}:{headers.get(name, '')}\n" for name in names])
+    return _BLANKS.sub(" ", lines) if "  " in lines or "\t" in lines else lines
