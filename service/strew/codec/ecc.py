@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import combinations, islice
 
-from strew.codec import hamming
+from strew.codec import hamming, integer
 from strew.codec.integer import IntegerCode, Mend
 
-KINDS = ("burst", "random", "burst-random", "double", "hamming")
+KINDS = (*integer.KINDS, "hamming")
 
 # Enough to try every reading of ten codewords that each fit both lost and gained bits.
 MAX_MIXED_PROPOSALS = 1024

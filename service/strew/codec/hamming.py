@@ -8,17 +8,14 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from itertools import combinations
 from operator import xor
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from strew.codec import _ecc
-
-if TYPE_CHECKING:
-    from typing_extensions import Buffer
+from strew.codec.field import Row, as_array
 
 # A buffer is cut into rows this long, and each bit of a row belongs to another codeword.
-ROW = 512
+_WIDTH = 512
 
 
 def distance(first: str, second: str) -> int:
@@ -103,40 +100,40 @@ def check_size(length: int) -> int:
     return _ecc.hamming_check_size(length)
 
 
-def checks(buffer: "Buffer") -> bytes:
+def checks(buffer: Row) -> bytes:
     """The check rows of a contiguous buffer of any length, laid out to be stored right after it."""
-    out = bytearray(check_size(memoryview(buffer).nbytes))
+    out = bytearray(check_size(len(as_array(buffer))))
     write_checks(buffer, out)
     return bytes(out)
 
 
-def write_checks(buffer: "Buffer", out: "Buffer") -> None:
+def write_checks(buffer: Row, out: Row) -> None:
     """As `checks`, into a buffer of exactly `check_size` bytes."""
     _ecc.hamming_checks(buffer, out)
 
 
-def correct(buffer: "Buffer", stored_checks: "Buffer") -> int:
+def correct(buffer: Row, stored_checks: Row) -> int:
     """Undoes one error in each codeword, in place, and returns the number of bytes changed.
 
-    That covers any burst of up to ROW bytes. Worse damage raises ValueError and changes
+    That covers any burst of up to 512 bytes. Worse damage raises ValueError and changes
     nothing, or is corrected wrongly: keep a checksum beside it.
     """
-    data, stored = np.frombuffer(buffer, np.uint8), np.frombuffer(stored_checks, np.uint8)
+    data, stored = as_array(buffer), as_array(stored_checks)
     if not data.flags.writeable:
         raise TypeError("correct works in place, so it needs a writable buffer")
-    computed = np.frombuffer(checks(buffer), np.uint8)
+    computed = as_array(checks(buffer))
     if len(stored) != len(computed):
         raise ValueError(
             f"{len(data)} bytes have {len(computed)} bytes of checks, not {len(stored)}"
         )
     # The stored checks begin in the column at which the data ends.
-    failed = np.roll((computed ^ stored).reshape(-1, ROW), len(data) % ROW, axis=1)
+    failed = np.roll((computed ^ stored).reshape(-1, _WIDTH), len(data) % _WIDTH, axis=1)
     weights = 1 << np.arange(len(failed))
     syndromes = weights @ np.unpackbits(failed, axis=1, bitorder="little")
     codewords = np.flatnonzero(syndromes & (syndromes - 1))
     positions = syndromes[codewords]
     rows = positions - 1 - weights.searchsorted(positions)
-    offsets = rows * ROW + codewords // 8
+    offsets = rows * _WIDTH + codewords // 8
     if np.any(offsets >= len(data)):
         raise ValueError("a codeword has more than one error")
     np.bitwise_xor.at(data, offsets, (1 << codewords % 8).astype(np.uint8))

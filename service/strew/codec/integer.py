@@ -6,11 +6,12 @@ zeroed checks are a valid codeword. Keep a checksum beside it.
 
 from collections.abc import Iterable, Iterator
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from strew.codec import _ecc
+from strew.codec.field import Row, as_array
 from strew.codec.integer_syndromes import (
     KINDS,
     MAX_WORDS,
@@ -23,9 +24,6 @@ from strew.codec.integer_syndromes import (
     satisfies_theorem,
     search_coefficients,
 )
-
-if TYPE_CHECKING:
-    from typing_extensions import Buffer
 
 __all__ = [
     "KINDS",
@@ -100,22 +98,22 @@ class IntegerCode:
         """The bytes of checks for `length` bytes of data."""
         return _ecc.integer_check_size(length, self.words)
 
-    def checks(self, buffer: "Buffer") -> bytes:
+    def checks(self, buffer: Row) -> bytes:
         """The check words of a contiguous buffer of any length."""
-        out = bytearray(self.check_size(memoryview(buffer).nbytes))
+        out = bytearray(self.check_size(len(as_array(buffer))))
         self.write_checks(buffer, out)
         return bytes(out)
 
-    def write_checks(self, buffer: "Buffer", out: "Buffer") -> None:
+    def write_checks(self, buffer: Row, out: Row) -> None:
         """As `checks`, into a buffer of exactly `check_size` bytes."""
         _ecc.integer_checks(buffer, out, self._packed)
 
-    def correct(self, buffer: "Buffer", checks: "Buffer") -> int:
+    def correct(self, buffer: Row, checks: Row) -> int:
         """Restores lost bits in place, and returns the number of words changed.
 
         If a codeword fits no pattern of the class, raises ValueError and changes nothing.
         """
-        data = _bytes_of(buffer)
+        data = as_array(buffer).data
         if data.readonly:
             raise TypeError("correct works in place, so it needs a writable buffer")
         mends = []
@@ -129,9 +127,9 @@ class IntegerCode:
             mend.apply(data)
         return len({offset // _WORD for mend in mends for offset, _ in mend.edits})
 
-    def diagnose(self, buffer: "Buffer", checks: "Buffer") -> Iterator[tuple[int, list[Mend]]]:
+    def diagnose(self, buffer: Row, checks: Row) -> Iterator[tuple[int, list[Mend]]]:
         """Each damaged codeword, with the accounts that fit: lost bits, then gained bits."""
-        data, stored = _bytes_of(buffer), _bytes_of(checks)
+        data, stored = as_array(buffer).data, as_array(checks).data
         computed = self.checks(data)
         if len(stored) != len(computed):
             raise ValueError(
@@ -167,10 +165,6 @@ class IntegerCode:
 
 
 _table = cache(SyndromeTable)
-
-
-def _bytes_of(buffer: "Buffer") -> memoryview:
-    return memoryview(np.frombuffer(buffer, np.uint8))
 
 
 def _byte_masks(offset: int, mask: int) -> list[tuple[int, int]]:

@@ -148,7 +148,8 @@ def _added_syndromes(kind: str, own: _Values, earlier: _Values) -> _Values:
         return own
     within = np.add.outer(own, own)[np.triu_indices(len(own), 1)]
     across = np.add.outer(own, earlier).ravel()
-    return np.concatenate([own, within, across]) % np.uint64(MODULUS)
+    sums: _Values = np.concatenate([own, within, across])
+    return sums % np.uint64(MODULUS)
 
 
 def _any_taken(taken: _Values, syndromes: _Values) -> bool:

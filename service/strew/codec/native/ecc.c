@@ -5,13 +5,17 @@
 
 static size_t divide_up(size_t count, size_t unit) { return count / unit + (count % unit != 0); }
 
-size_t integer_check_size(size_t length, size_t words) {
+size_t integer_check_size(size_t length, size_t words)
+{
     size_t group = words * INTEGER_ROW, rest = length % group;
-    return length / group * INTEGER_ROW + (rest < INTEGER_ROW ? 4 * divide_up(rest, 4) : INTEGER_ROW);
+    /* A last group of less than a row has checks only for the codewords that hold a word. */
+    size_t last = rest < INTEGER_ROW ? 4 * divide_up(rest, 4) : INTEGER_ROW;
+    return length / group * INTEGER_ROW + last;
 }
 
 void integer_checks(const ecc_kernel *kernel, const uint8_t *data, size_t length,
-                    const uint32_t *coefficients, size_t words, uint8_t *checks) {
+                    const uint32_t *coefficients, size_t words, uint8_t *checks)
+{
     size_t group = words * INTEGER_ROW;
     for (; length >= group; length -= group, data += group, checks += INTEGER_ROW)
         kernel->integer_group(data, words, coefficients, checks);
@@ -26,14 +30,16 @@ void integer_checks(const ecc_kernel *kernel, const uint8_t *data, size_t length
     memcpy(checks, last, integer_check_size(length, words));
 }
 
-size_t hamming_check_size(size_t length) {
+size_t hamming_check_size(size_t length)
+{
     size_t rows = divide_up(length, HAMMING_ROW), check_rows = 0;
     while (rows + check_rows + 1 > (size_t)1 << check_rows)
         check_rows++;
     return check_rows * HAMMING_ROW;
 }
 
-void hamming_checks(const ecc_kernel *kernel, const uint8_t *data, size_t length, uint8_t *checks) {
+void hamming_checks(const ecc_kernel *kernel, const uint8_t *data, size_t length, uint8_t *checks)
+{
     static const uint8_t zeros[HAMMING_ROW];
     _Alignas(64) uint8_t sums[8 * sizeof length][HAMMING_ROW];
     uint8_t padded[HAMMING_ROW] = {0};

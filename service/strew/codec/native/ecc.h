@@ -36,7 +36,8 @@ void integer_checks(const ecc_kernel *kernel, const uint8_t *data, size_t length
 size_t hamming_check_size(size_t length);
 void hamming_checks(const ecc_kernel *kernel, const uint8_t *data, size_t length, uint8_t *checks);
 
-static inline uint32_t load_little_endian(const uint8_t *at) {
+static inline uint32_t load_little_endian(const uint8_t *at)
+{
     return at[0] | (uint32_t)at[1] << 8 | (uint32_t)at[2] << 16 | (uint32_t)at[3] << 24;
 }
 

@@ -30,7 +30,8 @@
 static bool always(void) { return true; }
 
 static void integer_group_portable(const uint8_t *data, size_t rows, const uint32_t *coefficients,
-                                   uint8_t *checks) {
+                                   uint8_t *checks)
+{
     uint64_t sums[INTEGER_DEPTH] = {0};
     for (size_t row = 0; row < rows; row++, data += INTEGER_ROW)
         for (size_t lane = 0; lane < INTEGER_DEPTH; lane++)
@@ -58,7 +59,8 @@ static bool has_avx512(void) { return __builtin_cpu_supports("avx512f"); }
 static bool has_avx2(void) { return __builtin_cpu_supports("avx2"); }
 
 static AVX512 void integer_group_avx512(const uint8_t *data, size_t rows,
-                                        const uint32_t *coefficients, uint8_t *checks) {
+                                        const uint32_t *coefficients, uint8_t *checks)
+{
     __m512i even = _mm512_setzero_si512(), odd = even, ones = _mm512_set1_epi32(-1);
     for (size_t row = 0; row < rows; row++, data += INTEGER_ROW) {
         __m512i words = _mm512_loadu_si512(data), by = _mm512_set1_epi32((int)coefficients[row]);
@@ -72,7 +74,8 @@ static AVX512 void integer_group_avx512(const uint8_t *data, size_t rows,
     _mm512_storeu_si512(checks, _mm512_maskz_mov_epi32(_mm512_cmpneq_epi32_mask(sum, ones), sum));
 }
 
-static AVX2 __m256i reduce_avx2(__m256i even, __m256i odd) {
+static AVX2 __m256i reduce_avx2(__m256i even, __m256i odd)
+{
     __m256i low = _mm256_blend_epi32(even, _mm256_slli_epi64(odd, 32), 0xAA);
     __m256i high = _mm256_blend_epi32(_mm256_srli_epi64(even, 32), odd, 0xAA);
     __m256i sum = _mm256_add_epi32(low, high), ones = _mm256_set1_epi32(-1);
@@ -82,7 +85,8 @@ static AVX2 __m256i reduce_avx2(__m256i even, __m256i odd) {
 }
 
 static AVX2 void integer_group_avx2(const uint8_t *data, size_t rows, const uint32_t *coefficients,
-                                    uint8_t *checks) {
+                                    uint8_t *checks)
+{
     __m256i even[2] = {{0}}, odd[2] = {{0}};
     for (size_t row = 0; row < rows; row++, data += INTEGER_ROW) {
         __m256i by = _mm256_set1_epi32((int)coefficients[row]);
@@ -103,7 +107,8 @@ static AVX2 DEFINE_HAMMING_BAND(hamming_band_avx2, 32)
 #elif defined(__AARCH64EL__)
 #include <arm_neon.h>
 
-static uint8x16_t reduce_neon(uint64x2_t first, uint64x2_t second) {
+static uint8x16_t reduce_neon(uint64x2_t first, uint64x2_t second)
+{
     uint32x4_t low = vmovn_high_u64(vmovn_u64(first), second);
     uint32x4_t sum = vaddq_u32(low, vshrn_high_n_u64(vshrn_n_u64(first, 32), second, 32));
     sum = vsubq_u32(sum, vcltq_u32(sum, low));
@@ -111,7 +116,8 @@ static uint8x16_t reduce_neon(uint64x2_t first, uint64x2_t second) {
 }
 
 static void integer_group_neon(const uint8_t *data, size_t rows, const uint32_t *coefficients,
-                               uint8_t *checks) {
+                               uint8_t *checks)
+{
     uint64x2_t first[4] = {{0}}, second[4] = {{0}};
     for (size_t row = 0; row < rows; row++, data += INTEGER_ROW) {
 #pragma GCC unroll 4

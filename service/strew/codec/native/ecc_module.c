@@ -8,7 +8,8 @@
 enum { RELEASE_GIL_AT = 256 * 1024 };
 
 /* The kernel of that name, or with no name, the fastest. */
-static const ecc_kernel *find_kernel(const char *name) {
+static const ecc_kernel *find_kernel(const char *name)
+{
     for (const ecc_kernel *kernel = ecc_kernels; kernel->name; kernel++)
         if (kernel->available() && (!name || strcmp(name, kernel->name) == 0))
             return kernel;
@@ -16,50 +17,59 @@ static const ecc_kernel *find_kernel(const char *name) {
     return NULL;
 }
 
-static bool require(bool condition, const char *message) {
+static bool require(bool condition, const char *message)
+{
     if (!condition)
         PyErr_SetString(PyExc_ValueError, message);
     return condition;
 }
 
-static bool require_length(Py_ssize_t length) {
+static bool require_length(Py_ssize_t length)
+{
     return require(length >= 0, "a length cannot be negative");
 }
 
-static bool require_words(Py_ssize_t words) {
+static bool require_words(Py_ssize_t words)
+{
     return require(words >= 1 && words <= INTEGER_MAX_WORDS, "a codeword has 1 to 64 data words");
 }
 
-static bool require_room(const Py_buffer *data, const Py_buffer *out, size_t needed) {
+static bool require_room(const Py_buffer *data, const Py_buffer *out, size_t needed)
+{
     if ((size_t)out->len != needed)
         PyErr_Format(PyExc_ValueError, "%zd bytes have %zu bytes of checks, not %zd", data->len,
                      needed, out->len);
     return (size_t)out->len == needed;
 }
 
-static bool unpack_coefficients(const uint8_t *packed, Py_ssize_t words, uint32_t *coefficients) {
+static bool unpack_coefficients(const uint8_t *packed, Py_ssize_t words, uint32_t *coefficients)
+{
     uint32_t bits = 0;
     for (Py_ssize_t i = 0; i < words; i++)
         bits |= coefficients[i] = load_little_endian(packed + 4 * i);
     return require(bits >> INTEGER_COEFFICIENT_BITS == 0, "a coefficient must be below 2^26");
 }
 
-static PyThreadState *release_gil_for(const Py_buffer *data) {
+static PyThreadState *release_gil_for(const Py_buffer *data)
+{
     return data->len >= RELEASE_GIL_AT ? PyEval_SaveThread() : NULL;
 }
 
-static void regain_gil(PyThreadState *state) {
+static void regain_gil(PyThreadState *state)
+{
     if (state)
         PyEval_RestoreThread(state);
 }
 
-static PyObject *finish(Py_buffer *data, Py_buffer *out, bool done) {
+static PyObject *finish(Py_buffer *data, Py_buffer *out, bool done)
+{
     PyBuffer_Release(data);
     PyBuffer_Release(out);
     return done ? Py_NewRef(Py_None) : NULL;
 }
 
-static PyObject *py_kernels(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args)) {
+static PyObject *py_kernels(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args))
+{
     PyObject *names = PyList_New(0);
     for (const ecc_kernel *kernel = ecc_kernels; names && kernel->name; kernel++) {
         if (!kernel->available())
@@ -72,7 +82,8 @@ static PyObject *py_kernels(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(arg
     return names;
 }
 
-static PyObject *py_integer_check_size(PyObject *Py_UNUSED(module), PyObject *args) {
+static PyObject *py_integer_check_size(PyObject *Py_UNUSED(module), PyObject *args)
+{
     Py_ssize_t length, words;
     if (!PyArg_ParseTuple(args, "nn", &length, &words) || !require_length(length) ||
         !require_words(words))
@@ -80,7 +91,8 @@ static PyObject *py_integer_check_size(PyObject *Py_UNUSED(module), PyObject *ar
     return PyLong_FromSize_t(integer_check_size(length, words));
 }
 
-static PyObject *py_integer_checks(PyObject *Py_UNUSED(module), PyObject *args) {
+static PyObject *py_integer_checks(PyObject *Py_UNUSED(module), PyObject *args)
+{
     Py_buffer data, out;
     const char *packed, *name = NULL;
     Py_ssize_t packed_size;
@@ -100,14 +112,16 @@ static PyObject *py_integer_checks(PyObject *Py_UNUSED(module), PyObject *args) 
     return finish(&data, &out, valid);
 }
 
-static PyObject *py_hamming_check_size(PyObject *Py_UNUSED(module), PyObject *args) {
+static PyObject *py_hamming_check_size(PyObject *Py_UNUSED(module), PyObject *args)
+{
     Py_ssize_t length;
     if (!PyArg_ParseTuple(args, "n", &length) || !require_length(length))
         return NULL;
     return PyLong_FromSize_t(hamming_check_size(length));
 }
 
-static PyObject *py_hamming_checks(PyObject *Py_UNUSED(module), PyObject *args) {
+static PyObject *py_hamming_checks(PyObject *Py_UNUSED(module), PyObject *args)
+{
     Py_buffer data, out;
     const char *name = NULL;
     if (!PyArg_ParseTuple(args, "y*w*|s", &data, &out, &name))
