@@ -63,13 +63,9 @@ def test_the_table_holds_exactly_the_patterns_of_its_class(kind):
     assert table.find(0) is None
 
 
-@pytest.mark.parametrize("kind", ["random", "burst", "burst-random"])
+@each_kind
 def test_the_search_regenerates_the_papers_table(kind):
     assert search_coefficients(kind) == IntegerCode(kind).coefficients
-
-
-def test_the_search_regenerates_the_start_of_the_double_table():
-    assert search_coefficients("double", 12) == IntegerCode("double", 12).coefficients
 
 
 def test_the_misprinted_coefficient_collides_122_times():

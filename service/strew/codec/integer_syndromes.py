@@ -20,6 +20,7 @@ MAX_WORDS = 64
 
 _BURST_BITS = 5
 _RANDOM_BITS = 3
+_SIEVE_SPAN = 1 << 15
 
 _Values = NDArray[np.uint64]
 # The bits that are wrong, as (word, mask) pairs. The check word comes after the data words.
@@ -104,18 +105,16 @@ def search_coefficients(kind: str, words: int = MAX_WORDS) -> tuple[int, ...]:
     found: list[int] = []
     singles = _word_syndromes(kind, -1)
     taken = np.sort(np.append(_added_syndromes(kind, singles, singles[:0]), np.uint64(0)))
-    candidates = count(2)
     while len(found) < words:
-        candidate = next(candidates)
-        own = _word_syndromes(kind, candidate)
-        # The word's lowest bit alone rules out most candidates, at a fraction of the cost.
-        if _any_taken(taken, _added_syndromes(kind, own[:1], singles)):
-            continue
-        added = np.sort(_added_syndromes(kind, own, singles))
-        if np.all(np.diff(added)) and not _any_taken(taken, added):
-            found.append(candidate)
-            singles = np.append(singles, own)
-            taken = np.sort(np.append(taken, added))
+        partners = [0, *singles.tolist()] if kind == "double" else [0]
+        for candidate in _sieve(taken, partners, start=found[-1] + 1 if found else 2):
+            own = _word_syndromes(kind, candidate)
+            added = np.sort(_added_syndromes(kind, own, singles))
+            if np.all(np.diff(added)) and not _any_taken(taken, added):
+                break
+        found.append(candidate)
+        singles = np.append(singles, own)
+        taken = np.sort(np.append(taken, added), kind="stable")
     return tuple(found)
 
 
@@ -150,6 +149,22 @@ def _added_syndromes(kind: str, own: _Values, earlier: _Values) -> _Values:
     across = np.add.outer(own, earlier).ravel()
     sums: _Values = np.concatenate([own, within, across])
     return sums % np.uint64(MODULUS)
+
+
+def _sieve(taken: _Values, partners: list[int], start: int) -> Iterator[int]:
+    """Counts up from `start`, past the many numbers that a word's lowest bit alone rules out.
+
+    Under coefficient c, losing that bit beside a partner error leaves the syndrome partner - c.
+    """
+    for first in count(start, _SIEVE_SPAN):
+        tops = (np.array(partners) - first) % MODULUS
+        bounds = np.stack([np.maximum(tops - _SIEVE_SPAN, 0), tops], axis=1).astype(np.uint64)
+        free = np.ones(_SIEVE_SPAN, dtype=bool)
+        for top, (low, high) in zip(
+            tops.tolist(), taken.searchsorted(bounds, "right"), strict=True
+        ):
+            free[top - taken[low:high]] = False
+        yield from (first + np.flatnonzero(free)).tolist()
 
 
 def _any_taken(taken: _Values, syndromes: _Values) -> bool:
