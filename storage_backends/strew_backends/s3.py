@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 
 from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
 from botocore.parsers import ResponseParserError
+from botocore.utils import is_valid_endpoint_url, is_valid_ipv6_endpoint_url
 from urllib3.exceptions import HTTPError
 
 from strew_backends.contract import (
@@ -123,11 +124,12 @@ class S3Backend(Backend):
         key = self._key(name)
         with suppress(Missing), self._asking(name) as s3:
             # In a versioned bucket a plain delete frees nothing, and says so with a marker.
-            if self._versioned or s3.delete_object(Bucket=self._bucket, Key=key).get(
-                "DeleteMarker"
-            ):
+            if not self._versioned:
+                reply = s3.delete_object(Bucket=self._bucket, Key=key)
+                if not reply.get("DeleteMarker"):
+                    return
                 self._versioned = True
-                self._delete_versions(s3, name)
+            self._delete_versions(s3, name)
 
     def list(self, prefix: str = "") -> Iterator[Entry]:
         request: dict[str, Any] = {"Bucket": self._bucket, "Prefix": self._prefix + prefix}
@@ -192,9 +194,10 @@ def _status(error: ClientError) -> int:
 def _is_range(content_range: str | None, received: int, start: int, length: int | None) -> bool:
     """Whether a body is all that the object holds of the range. A cache may ignore ranges."""
     match = _CONTENT_RANGE.fullmatch(content_range or "")
+    if not received:  # Some services answer a range of an empty object so, and not with 416.
+        return match is None or int(match[2]) <= start
     first, size = map(int, match.groups()) if match else (0, received)
-    held = max(size - start, 0)
-    return received == min(held, length or held) and (first == start or not received)
+    return first == start and received == min(size - start, length or size)
 
 
 def _check_place(endpoint: str | None, bucket: str, prefix: str, region: str) -> None:
@@ -211,11 +214,12 @@ def _check_place(endpoint: str | None, bucket: str, prefix: str, region: str) ->
 def _is_endpoint(text: str) -> bool:
     try:
         url = urlsplit(text)
-        usable = url.scheme in ("http", "https") and url.port != 0
+        usable = (
+            url.scheme in ("http", "https") and url.port != 0 and not re.search(r"[\s@?#]", text)
+        )
     except ValueError:
         return False
-    host = re.fullmatch(r"[a-z0-9-]+(\.[a-z0-9-]+)*\.?|[0-9a-f]*:[0-9a-f:.]+", url.hostname or "")
-    return usable and host is not None and not re.search(r"[\s@?#]", text)
+    return usable and bool(is_valid_endpoint_url(text) or is_valid_ipv6_endpoint_url(text))
 
 
 def _check_keys(access_key: str | None, secret_key: str | None, token: str | None) -> None:

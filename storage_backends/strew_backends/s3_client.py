@@ -16,7 +16,17 @@ if TYPE_CHECKING:
 
 Addressing = Literal["auto", "path", "virtual"]
 
-_CONNECTIONS = 16
+_CONFIG: dict[str, Any] = {
+    "retries": {"mode": "standard", "total_max_attempts": 1},  # _retry_delay decides instead.
+    "max_pool_connections": 16,
+    "tcp_keepalive": True,
+    "defaults_mode": "legacy",  # "auto", from the environment, would ask instance metadata.
+    "ignore_configured_endpoint_urls": True,
+    "parameter_validation": False,
+    "request_checksum_calculation": "when_required",
+    "response_checksum_validation": "when_required",
+    "signature_version": "s3v4",
+}
 _ATTEMPTS = 3
 _FIRST_BACKOFF = 0.1
 _PASSING_STATUSES = {429, 500, 502, 503, 504}
@@ -48,17 +58,9 @@ def make_client(
     config = Config(
         connect_timeout=timeout,
         read_timeout=timeout,
-        retries={"mode": "standard", "total_max_attempts": 1},
-        max_pool_connections=_CONNECTIONS,
-        tcp_keepalive=True,
-        defaults_mode="legacy",  # "auto", from the environment, would ask instance metadata.
-        ignore_configured_endpoint_urls=True,
-        parameter_validation=False,
-        request_checksum_calculation="when_required",
-        response_checksum_validation="when_required",
-        signature_version="s3v4",
         # The signed Content-MD5 already covers the body.
         s3={"addressing_style": addressing, "payload_signing_enabled": False},
+        **_CONFIG,
     )
     client = session.client(
         "s3", region_name=region, endpoint_url=endpoint, verify=ca_file, config=config
@@ -105,8 +107,8 @@ def _core_session(instance_metadata: bool) -> botocore.session.Session:
 
 def _retry_delay(
     attempts: int, response: Any, caught_exception: Exception | None, **_: object
-) -> float | None:
-    """Try again, soon, after a busy answer or a dropped connection; never after a time-out."""
+) -> Any:
+    """Seconds until the next try after a busy answer or a dropped connection; else None."""
     if response is None:
         passing = isinstance(caught_exception, ConnectionClosedError)
     else:

@@ -1,0 +1,223 @@
+"""The S3 backend against a real server, and against scripted answers that none gives on cue."""
+
+import base64
+import hashlib
+import os
+import socket
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+from strew_backends import Denied, Entry, Full, Missing, Unreachable
+from strew_backends.s3 import S3Backend
+from tests.support.ports import free_port
+
+KEYS = {"access_key": "access", "secret_key": "secret"}
+STORED = (200, {"ETag": '"1"'}, b"")
+DROPPED = None
+
+
+def refusal(status, code):
+    return status, {}, f"<Error><Code>{code}</Code><Message>no</Message></Error>".encode()
+
+
+def page(keys, token=None):
+    items = "".join(f"<Contents><Key>{key}</Key><Size>1</Size></Contents>" for key in keys)
+    rest = f"<NextContinuationToken>{token}</NextContinuationToken>" if token else ""
+    more = f"<IsTruncated>{'true' if token else 'false'}</IsTruncated>"
+    return 200, {}, f"<ListBucketResult>{items}{more}{rest}</ListBucketResult>".encode()
+
+
+class Scripted(BaseHTTPRequestHandler):
+    def answer(self):
+        time.sleep(self.server.pause)
+        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.server.requests.append(self)
+        if answer := self.server.answers.pop(0):
+            status, headers, body = answer
+            self.send_response_only(status)
+            for header in ({"Content-Length": len(body)} | headers).items():
+                self.send_header(*header)
+            self.send_header("Connection", "close")
+            self.end_headers()
+            self.wfile.write(body)
+
+    do_GET = do_PUT = do_DELETE = answer
+
+
+@pytest.fixture(scope="module")
+def server():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Scripted) as server:
+        server.endpoint = f"http://127.0.0.1:{server.server_port}"
+        server.backend = S3Backend(endpoint=server.endpoint, bucket="b", **KEYS)
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture
+def answering(server):
+    def script(*answers):
+        server.answers, server.requests, server.pause = list(answers), [], 0
+        return server.backend
+
+    return script
+
+
+def test_a_missing_bucket_is_unreachable(s3_options):
+    backend = S3Backend(**s3_options | {"bucket": "never-made"})
+    for call in (backend.get, backend.delete, lambda name: list(backend.list(name))):
+        with pytest.raises(Unreachable, match="NoSuchBucket"):
+            call("name")
+
+
+def test_a_wrong_secret_is_denied_and_not_shown(s3_options):
+    backend = S3Backend(**s3_options | {"secret_key": "hunter2"})
+    for call in (backend.get, backend.delete, lambda name: backend.put(name, b"data")):
+        with pytest.raises(Denied) as caught:
+            call("name")
+        assert "hunter2" not in str(caught.value)
+
+
+def test_a_prefix_keeps_to_itself(s3_options, seaweedfs):
+    S3Backend(**s3_options, prefix="/a b+é/").put("x", b"1")
+    S3Backend(**s3_options, prefix="a b+é2").put("y", b"22")
+    seaweedfs.client.put_object(Bucket=s3_options["bucket"], Key="a b+é/read me", Body=b"")
+    assert list(S3Backend(**s3_options, prefix="a b+é").list()) == [Entry("x", 1)]
+
+
+def test_delete_frees_every_version(s3_options, seaweedfs):
+    bucket = s3_options["bucket"]
+    seaweedfs.client.put_bucket_versioning(
+        Bucket=bucket, VersioningConfiguration={"Status": "Enabled"}
+    )
+    backend = S3Backend(**s3_options)
+    for name in ("s/a", "s/a", "s/b", "s/b", "s/b1"):
+        backend.put(name, b"data")
+    for name in ("s/a", "s/b", "s/never"):
+        backend.delete(name)
+    left = seaweedfs.client.list_object_versions(Bucket=bucket)
+    assert [version["Key"] for version in left["Versions"]] == ["s/b1"]
+    assert "DeleteMarkers" not in left
+
+
+def test_a_put_sends_what_every_provider_accepts(answering, server):
+    answering(STORED).put("name", memoryview(b"data"))
+    (request,) = server.requests
+    assert (request.path, request.body) == ("/b/name", b"data")
+    assert base64.b64decode(request.headers["Content-MD5"]) == hashlib.md5(b"data").digest()
+    assert "content-md5" in request.headers["Authorization"]
+    unwanted = ("checksum", "expect", "trailer", "transfer-encoding")
+    assert not [name for name in request.headers if any(u in name.lower() for u in unwanted)]
+
+
+@pytest.mark.parametrize("first", [refusal(503, "SlowDown"), (429, {}, b""), DROPPED])
+def test_a_passing_failure_is_retried_with_the_whole_body(answering, server, first):
+    data = os.urandom(300_000)
+    answering(first, STORED).put("name", memoryview(data))
+    assert [request.body for request in server.requests] == [data, data]
+
+
+@pytest.mark.parametrize(
+    ("answer", "error", "tries"),
+    [
+        (refusal(404, "NoSuchKey"), Missing, 1),
+        (refusal(404, "NoSuchBucket"), Unreachable, 1),
+        ((404, {}, b"<html>no such page"), Unreachable, 1),
+        (refusal(403, "AccessDenied"), Denied, 1),
+        (refusal(403, "QuotaExceeded"), Full, 1),
+        (refusal(507, "XMinioStorageFull"), Full, 1),
+        (refusal(503, "SlowDown"), Unreachable, 3),
+        ((206, {"Content-Length": 4, "Content-Range": "bytes 2-5/9"}, b"cu"), Unreachable, 1),
+        ((206, {"Content-Range": "bytes 2-3/9"}, b"cu"), Unreachable, 1),
+        ((206, {"Content-Range": "bytes 0-3/9"}, b"else"), Unreachable, 1),
+        ((200, {}, b"the whole"), Unreachable, 1),
+        ((200, {}, b"a"), Unreachable, 1),
+    ],
+)
+def test_only_no_such_key_is_missing(answering, server, answer, error, tries):
+    with pytest.raises(error):
+        answering(*[answer] * 3).get("name", 2, 4)
+    assert len(server.requests) == tries
+
+
+def test_deleting_what_is_missing_succeeds_where_that_is_a_404(answering, server):
+    answering(refusal(404, "NoSuchKey")).delete("name")
+    assert len(server.requests) == 1
+
+
+@pytest.mark.parametrize("body", [b"", b"<html></html>", b"welcome"])
+def test_a_web_page_is_neither_a_stored_value_nor_an_empty_listing(answering, body):
+    backend = answering(*[(200, {}, body)] * 6)
+    with pytest.raises(Unreachable):
+        backend.put("name", b"data")
+    with pytest.raises(Unreachable):
+        list(backend.list())
+
+
+def test_a_listing_is_lazy_and_follows_short_pages(answering, server):
+    listing = answering(page(["a"], "t1"), page([], "t2"), page(["b"])).list()
+    assert (next(listing), len(server.requests)) == (Entry("a", 1), 1)
+    assert list(listing) == [Entry("b", 1)]
+    assert "continuation-token=t2" in server.requests[-1].path
+
+
+def test_a_slow_line_is_not_held_to_the_connect_timeout(answering, server):
+    answering(STORED)
+    server.pause = 0.6
+    backend = S3Backend(endpoint=server.endpoint, bucket="b", connect_timeout=0.2, **KEYS)
+    backend.put("name", bytes(16 << 20))
+    assert len(server.requests[0].body) == 16 << 20
+
+
+def test_a_closed_port_is_unreachable():
+    backend = S3Backend(endpoint=f"http://127.0.0.1:{free_port()}", bucket="b", **KEYS)
+    with pytest.raises(Unreachable, match="Could not connect"):
+        backend.get("name")
+
+
+def test_a_silent_server_times_out_and_so_does_connecting():
+    with socket.create_server(("127.0.0.1", 0), backlog=0) as silent:
+        place = {"endpoint": f"http://127.0.0.1:{silent.getsockname()[1]}", "bucket": "b"}
+        with pytest.raises(Unreachable, match="Read timeout"):
+            S3Backend(**place, **KEYS, timeout=0.1).get("name")
+        # That connection, never accepted, has filled the queue: the next gets no answer.
+        with pytest.raises(Unreachable, match="Connect timeout"):
+            S3Backend(**place, **KEYS, connect_timeout=0.1, timeout=3600).put("name", b"")
+
+
+def test_instance_metadata_is_asked_only_when_opted_in(answering, server, monkeypatch, tmp_path):
+    for name in [name for name in os.environ if name.startswith(("AWS_", "BOTO_"))]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("BOTO_CONFIG", str(tmp_path / "none"))
+    monkeypatch.setenv("AWS_EC2_METADATA_SERVICE_ENDPOINT", server.endpoint)
+    for opted_in in (False, True):
+        answering(*[(404, {}, b"")] * 4)
+        with pytest.raises(Denied, match="no credentials"):
+            S3Backend(endpoint=server.endpoint, bucket="b", instance_metadata=opted_in).get("a")
+        assert bool(server.requests) == opted_in
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"endpoint": "127.0.0.1:9000"},
+        {"endpoint": "http://127.0.0.1:port"},
+        {"endpoint": "http://under_score"},
+        {"endpoint": "http://-dash"},
+        {"bucket": "s3://b/folder"},
+        {"prefix": "a/../b"},
+        {"region": "US East"},
+        {"addressing": "dns"},
+        {"timeout": 0},
+        {"secret_key": None},
+        {"access_key": "line\n"},
+    ],
+    ids=str,
+)
+def test_a_bad_option_is_named(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        S3Backend(**{"endpoint": "http://127.0.0.1", "bucket": "b"} | KEYS | bad)
