@@ -1,0 +1,13 @@
+"""The `strew` command."""
+
+import typer
+
+from strew.cli import shares
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command()(shares.encode)
+app.command()(shares.decode)
+
+
+def main() -> None:
+    app()

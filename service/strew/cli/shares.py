@@ -1,0 +1,87 @@
+"""`strew encode` and `strew decode`: the codes on plain files, with no server."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from strew.cli.share_files import ShareError
+
+
+def encode(
+    file: Annotated[Path, typer.Argument(help="Any file; a .npy array for the analog code.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="Folder for the shares.", show_default="NAME.shares"),
+    ] = None,
+    scheme: Annotated[
+        str | None, typer.Option(help="Data+parity shares.", show_default="4+2; 4+1 for xor")
+    ] = None,
+    code: Annotated[str, typer.Option(help="rs, xor, fourier, fountain or analog.")] = "rs",
+    ecc: Annotated[
+        str | None,
+        typer.Option(help="Checks in each share: burst, random, burst-random, double or hamming."),
+    ] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Replace the folder's shares of the same name.")
+    ] = False,
+) -> None:
+    """Code a file into k+m share files, of which any k give it back."""
+    from strew.cli.share_files.encoding import encode_file
+    from strew.cli.share_files.header import parse_scheme
+
+    code = code.lower()
+    try:
+        chosen = parse_scheme(scheme or ("4+1" if code == "xor" else "4+2"), code, ecc)
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+    folder = output or Path(f"{file.name}.shares")
+    with _failures_reported():
+        error_bound = encode_file(file, folder, chosen, force)
+    _say(f"Wrote {chosen.width} shares to {folder}. Any {chosen.k} of them give {file.name} back.")
+    if error_bound is not None:
+        _say(f"Expected error of rebuilt values, after the worst loss: {error_bound:.1e} (RMS).")
+
+
+def decode(
+    shares: Annotated[list[Path], typer.Argument(help="Share files, or folders that hold them.")],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", help="File or folder to write to.", show_default="the original name"
+        ),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Rebuild a file from whichever of its share files remain."""
+    from strew.cli.share_files.decoding import decode_file
+
+    with _failures_reported():
+        target, header, error = decode_file(shares, output or Path(), force, _warn)
+    _say(f"Wrote {target} ({header.size:,} bytes).")
+    if error is not None:
+        _say(f"It is not exact. Expected error of rebuilt values: {error:.1e} (RMS).")
+
+
+@contextmanager
+def _failures_reported() -> Iterator[None]:
+    try:
+        yield
+    except ShareError as error:
+        _say(f"Error: {error}", err=True)
+        raise typer.Exit(1) from None
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        _say(f"Error: {where}{error.strerror}", err=True)
+        raise typer.Exit(1) from None
+
+
+def _warn(message: str) -> None:
+    _say(f"Warning: {message}", err=True)
+
+
+def _say(message: str, err: bool = False) -> None:
+    # A file's name may hold terminal escapes, or bytes that are not text.
+    typer.echo("".join(c if c.isprintable() else ascii(c)[1:-1] for c in message), err=err)
