@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(wildcard service/strew/codec/native/*)
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench papers
 
 run: .venv/installed
 	$(BIN)/strew serve
@@ -18,6 +18,9 @@ lint: .venv/installed-lint
 
 bench: .venv/installed-test .venv/installed-bench
 	$(BIN)/python -m tests.benchmarks
+
+papers: .venv/installed-bench
+	$(BIN)/python -m tests.benchmarks.papers
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,1 @@
+"""Reproduces the results of the papers behind the codes. See docs/papers.md."""
