@@ -89,13 +89,13 @@ def test_flags_beat_variables_which_beat_the_file(monkeypatch, tmp_path):
     monkeypatch.setenv("STREW_API_PORT", "20")
     monkeypatch.setenv("STREW_DATA", "here")
     monkeypatch.setenv("STREW_JOBS__GC", "off")
-    monkeypatch.setenv("STREW_BACKENDS__DISK_1__READ_COST", "3")
+    monkeypatch.setenv("STREW_BACKENDS__DISK_1__READ_COST", "0.5")
     monkeypatch.setenv("STREW_BACKENDS__OFFSITE__SECRET_KEY", "${as it is}")
     monkeypatch.delenv("OFFSITE_SECRET")
     settings = load("port = 1\napi_port = 10\nworkers = 5\n" + SAMPLE, port=3)
     assert (settings.port, settings.api_port, settings.workers) == (3, 20, 5)
     assert (settings.data, settings.jobs.gc) == (tmp_path / "here", None)
-    assert settings.backends["Disk-1"].read_cost == 3
+    assert settings.backends["Disk-1"].read_cost == 0.5
     assert settings.backends["offsite"].options["secret_key"] == "${as it is}"
 
 
@@ -147,6 +147,8 @@ def test_sqlite_paths_survive_being_a_url(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("\n", "it is empty"),
+        ("```toml", "not valid TOML: Invalid statement (at line 1, column 1); remove the lines"),
         ("prot = 1", "prot: unknown key; did you mean port?"),
         ("[Jobs]", "Jobs: unknown key; did you mean jobs?"),
         ("[jobs]\nzzz = 1", "jobs.zzz: unknown key; use one of: enabled, "),
@@ -209,10 +211,10 @@ def test_a_mistake_names_the_file_the_key_and_the_fix(text, message):
 
 def test_a_mistake_names_its_variable_or_flag(monkeypatch):
     with pytest.raises(StartupError, match=r"^--workers: workers: it should be greater"):
-        load("", workers=0)
+        load(LOCAL, workers=0)
     monkeypatch.setenv("STREW_ENCRYPTION__KEYFILE", "x")
     with pytest.raises(StartupError, match=r"^STREW_ENCRYPTION__KEYFILE: .* mean key_file\?"):
-        load("")
+        load(LOCAL)
 
 
 def test_a_file_that_cannot_be_read_says_why():

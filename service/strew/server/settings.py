@@ -10,7 +10,7 @@ from sqlalchemy.exc import ArgumentError
 
 from strew.catalog.records import Scheme
 from strew.errors import StartupError
-from strew.segments.backends import BackendSpec
+from strew.segments.watched import BackendSpec
 from strew.server.settings_backends import BackendSettings, read_backend, refuse_overlaps
 from strew.server.settings_sources import Sources
 from strew.server.settings_values import (
@@ -47,6 +47,8 @@ _FIXES = {
     "int_parsing": "write a whole number",
     "int_type": "write a whole number",
     "int_from_float": "write a whole number",
+    "float_parsing": "write a number",
+    "float_type": "write a number",
     "model_type": "make this a [table]",
     "dict_type": "make this a [table]",
 }

@@ -12,7 +12,7 @@ from pydantic import Field, create_model, field_validator
 
 from strew.server.settings_values import (
     ANY_CASE,
-    Count,
+    Cost,
     Duration,
     Location,
     Mistake,
@@ -32,7 +32,7 @@ class BackendSettings(Table):
     type: Annotated[str, ANY_CASE]
     zone: str
     capacity: Size | None = None
-    read_cost: Count
+    read_cost: Cost
     options: dict[str, Any] = Field(repr=False)
 
     @field_validator("zone")

@@ -17,6 +17,7 @@ _MAX_FILE_SIZE = 1 << 20
 _MAX_DEPTH = 8
 _REFERENCE = re.compile(r"\$\$\{|\$\{(?:([A-Za-z_]\w*)\})?", re.ASCII)
 _SYNTAX_HINTS = {
+    r"^\s*```": "remove the lines of backticks",
     r"[“”‘’„«»]": "use straight quotes",
     r"[\xa0\u2000-\u200b\u202f\u3000\ufeff]": "retype its spaces, as one is not a plain space",
     r'"[^"]*\\': "put text with backslashes in 'single quotes'",
@@ -103,6 +104,8 @@ def _read_toml(file: Path) -> dict[str, Any]:
         if len(raw) > _MAX_FILE_SIZE:
             raise ValueError("a settings file holds at most 1 MiB; check the path")
         text = re.sub(r"\r+\n?", "\n", decode_text(raw)).rstrip("\x1a")
+        if not text.strip():  # More likely a failed copy than a wish for the defaults.
+            raise ValueError("it is empty; fill it in, or leave out --config for the defaults")
         return tomllib.loads(text)
     except OSError as error:
         raise StartupError(f"{file}: {error.strerror}; check the settings file's path") from None

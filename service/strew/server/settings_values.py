@@ -143,6 +143,7 @@ OR_OFF = BeforeValidator(_off_as_none)
 ANY_CASE = BeforeValidator(_lower_case)
 
 Count = Annotated[int, Field(ge=0), BeforeValidator(_not_boolean)]
+Cost = Annotated[float, Field(ge=0), BeforeValidator(_not_boolean)]
 Size = Annotated[int, Field(gt=0, lt=2**63), BeforeValidator(_size)]
 Rate = Annotated[int, Field(gt=0, lt=2**63), BeforeValidator(_rate)]
 Wait = Annotated[float, Field(ge=0), BeforeValidator(_duration)]
