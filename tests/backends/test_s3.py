@@ -4,8 +4,11 @@ import base64
 import hashlib
 import os
 import socket
+import ssl
+import subprocess
 import threading
 import time
+from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -13,6 +16,7 @@ import pytest
 from strew_backends import Denied, Entry, Full, Missing, Unreachable
 from strew_backends.s3 import S3Backend
 from tests.support.ports import free_port
+from tests.support.tools import require
 
 KEYS = {"access_key": "access", "secret_key": "secret"}
 STORED = (200, {"ETag": '"1"'}, b"")
@@ -47,14 +51,25 @@ class Scripted(BaseHTTPRequestHandler):
     do_GET = do_PUT = do_DELETE = answer
 
 
+@contextmanager
+def serving(tls=None):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Scripted) as server:
+        server.requests, server.pause = [], 0
+        if tls:
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            yield server
+        finally:
+            server.shutdown()
+
+
 @pytest.fixture(scope="module")
 def server():
-    with ThreadingHTTPServer(("127.0.0.1", 0), Scripted) as server:
+    with serving() as server:
         server.endpoint = f"http://127.0.0.1:{server.server_port}"
         server.backend = S3Backend(endpoint=server.endpoint, bucket="b", **KEYS)
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
-        server.shutdown()
 
 
 @pytest.fixture
@@ -170,6 +185,22 @@ def test_a_slow_line_is_not_held_to_the_connect_timeout(answering, server):
     backend = S3Backend(endpoint=server.endpoint, bucket="b", connect_timeout=0.2, **KEYS)
     backend.put("name", bytes(16 << 20))
     assert len(server.requests[0].body) == 16 << 20
+
+
+def test_tls_trusts_only_the_given_authority(tmp_path):
+    pem = tmp_path / "server.pem"
+    request = "req -x509 -nodes -newkey ed25519 -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    command = [require("openssl"), *request.split(), "-keyout", pem, "-out", pem]
+    subprocess.run(command, check=True, capture_output=True)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(pem)
+    with serving(context) as server:
+        server.answers = [STORED]
+        place = {"endpoint": f"https://127.0.0.1:{server.server_port}", "bucket": "b"}
+        with pytest.raises(Unreachable, match="CERTIFICATE_VERIFY_FAILED"):
+            S3Backend(**place, **KEYS, connect_timeout=30).put("name", b"data")
+        S3Backend(**place, **KEYS, connect_timeout=30, ca_file=pem).put("name", b"data")
+        assert [request.body for request in server.requests] == [b"data"]
 
 
 def test_a_closed_port_is_unreachable():
