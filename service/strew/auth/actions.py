@@ -1,0 +1,91 @@
+"""The actions that can be asked for, and the grant or ACL permission that allows each."""
+
+from typing import NamedTuple
+
+LEVELS = {"read": 1, "write": 2, "owner": 3}
+
+
+class Needs(NamedTuple):
+    """The least grant that allows an action, and the ACL permissions that would do instead."""
+
+    level: str
+    bucket_acl: str | None = None
+    object_acl: str | None = None
+    object_owner: bool = False  # whoever owns the object may, whatever its ACL says
+
+
+_READ, _WRITE, _OWNER = Needs("read"), Needs("write"), Needs("owner")
+
+ACTIONS = {
+    "s3:ListBucket": Needs("read", bucket_acl="READ"),
+    "s3:ListBucketVersions": Needs("read", bucket_acl="READ"),
+    "s3:ListBucketMultipartUploads": Needs("read", bucket_acl="READ"),
+    "s3:GetBucketAcl": Needs("read", bucket_acl="READ_ACP"),
+    "s3:GetBucketCORS": _READ,
+    "s3:GetBucketLocation": _READ,
+    "s3:GetBucketObjectLockConfiguration": _READ,
+    "s3:GetBucketOwnershipControls": _READ,
+    "s3:GetBucketPolicyStatus": _READ,
+    "s3:GetBucketPublicAccessBlock": _READ,
+    "s3:GetBucketTagging": _READ,
+    "s3:GetBucketVersioning": _READ,
+    "s3:GetEncryptionConfiguration": _READ,
+    "s3:GetLifecycleConfiguration": _READ,
+    "s3:GetObject": Needs("read", object_acl="READ"),
+    "s3:GetObjectVersion": Needs("read", object_acl="READ"),
+    "s3:GetObjectAttributes": Needs("read", object_acl="READ"),
+    "s3:GetObjectVersionAttributes": Needs("read", object_acl="READ"),
+    "s3:GetObjectAcl": Needs("read", object_acl="READ_ACP", object_owner=True),
+    "s3:GetObjectVersionAcl": Needs("read", object_acl="READ_ACP", object_owner=True),
+    "s3:GetObjectTagging": Needs("read", object_owner=True),
+    "s3:GetObjectVersionTagging": Needs("read", object_owner=True),
+    "s3:GetObjectLegalHold": _READ,
+    "s3:GetObjectRetention": _READ,
+    "s3:PutObject": Needs("write", bucket_acl="WRITE"),
+    "s3:DeleteObject": Needs("write", bucket_acl="WRITE"),
+    "s3:AbortMultipartUpload": Needs("write", bucket_acl="WRITE"),
+    "s3:ListMultipartUploadParts": Needs("write", bucket_acl="WRITE"),
+    "s3:DeleteObjectVersion": _WRITE,
+    "s3:PutObjectAcl": Needs("write", object_acl="WRITE_ACP", object_owner=True),
+    "s3:PutObjectVersionAcl": Needs("write", object_acl="WRITE_ACP", object_owner=True),
+    "s3:PutObjectTagging": Needs("write", object_owner=True),
+    "s3:PutObjectVersionTagging": Needs("write", object_owner=True),
+    "s3:DeleteObjectTagging": Needs("write", object_owner=True),
+    "s3:DeleteObjectVersionTagging": Needs("write", object_owner=True),
+    "s3:PutObjectRetention": _WRITE,
+    "s3:PutObjectLegalHold": _OWNER,
+    "s3:BypassGovernanceRetention": _OWNER,
+    "s3:DeleteBucket": _OWNER,
+    "s3:GetBucketPolicy": _OWNER,
+    "s3:PutBucketPolicy": _OWNER,
+    "s3:DeleteBucketPolicy": _OWNER,
+    "s3:PutBucketAcl": Needs("owner", bucket_acl="WRITE_ACP"),
+    "s3:PutBucketCORS": _OWNER,
+    "s3:PutBucketObjectLockConfiguration": _OWNER,
+    "s3:PutBucketOwnershipControls": _OWNER,
+    "s3:PutBucketPublicAccessBlock": _OWNER,
+    "s3:PutBucketTagging": _OWNER,
+    "s3:PutBucketVersioning": _OWNER,
+    "s3:PutEncryptionConfiguration": _OWNER,
+    "s3:PutLifecycleConfiguration": _OWNER,
+}
+
+# No policy can keep these from an admin or the bucket's owner, so none locks everybody out.
+POLICY_ACTIONS = frozenset({"s3:GetBucketPolicy", "s3:PutBucketPolicy", "s3:DeleteBucketPolicy"})
+
+# A policy written for AWS or MinIO may name these. No request to a bucket asks for them.
+_FOREIGN_ACTIONS = """
+    CreateBucket ListAllMyBuckets HeadBucket ForceDeleteBucket RestoreObject
+    GetBucketLogging PutBucketLogging GetBucketNotification PutBucketNotification
+    ListenBucketNotification GetBucketRequestPayment PutBucketRequestPayment
+    GetBucketWebsite PutBucketWebsite DeleteBucketWebsite
+    GetAccelerateConfiguration PutAccelerateConfiguration
+    GetAnalyticsConfiguration PutAnalyticsConfiguration
+    GetInventoryConfiguration PutInventoryConfiguration
+    GetMetricsConfiguration PutMetricsConfiguration
+    GetIntelligentTieringConfiguration PutIntelligentTieringConfiguration
+    GetReplicationConfiguration PutReplicationConfiguration GetObjectVersionForReplication
+    ReplicateObject ReplicateDelete ReplicateTags ObjectOwnerOverrideToBucketOwner
+    GetObjectTorrent GetObjectVersionTorrent
+"""
+NAMEABLE_ACTIONS = (*ACTIONS, *(f"s3:{name}" for name in _FOREIGN_ACTIONS.split()))

@@ -1,0 +1,180 @@
+"""The one place where a request, on either port, is allowed or denied."""
+
+from collections.abc import Awaitable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+from strew.auth import acl
+from strew.auth.actions import ACTIONS, LEVELS, POLICY_ACTIONS, Needs
+from strew.auth.facts import Fact, Facts
+from strew.auth.policy import Effect, policy_of
+from strew.auth.principal import Principal
+from strew.catalog.records import Bucket, Directory, Version
+from strew.errors import StrewError
+
+_NOTHING: Mapping[str, Any] = MappingProxyType({})
+_ABSENT = ("NoSuchKey", "NoSuchVersion", "MethodNotAllowed")
+
+
+class Caller:
+    """A principal making one request.
+
+    `headers` and `query` are the S3 parameters that the request's operation acts on. An operation
+    states any others as `facts`, by condition key in lower case.
+    """
+
+    __slots__ = ("_headers", "_query", "_scope", "principal")
+
+    def __init__(
+        self,
+        principal: Principal,
+        scope: Mapping[str, Any],
+        headers: Mapping[str, str] = _NOTHING,
+        query: Mapping[str, str] = _NOTHING,
+    ) -> None:
+        self.principal = principal
+        self._scope = scope
+        self._headers = headers
+        self._query = query
+
+    def may(
+        self,
+        action: str,
+        bucket: Bucket,
+        key: str | None = None,
+        version: Version | None = None,
+        facts: Mapping[str, Fact] | None = None,
+    ) -> bool:
+        """A policy's Deny wins. Otherwise a grant, the policy or an ACL must allow it."""
+        needs = ACTIONS[action]
+        effect = self._policy_effect(action, bucket, key, version, facts)
+        if effect == "Deny":
+            return action in POLICY_ACTIONS and (self.principal.admin or self._owns(bucket))
+        return (
+            self.holds(bucket, needs.level)
+            or effect == "Allow"
+            or self._acl_allows(needs, bucket, version)
+        )
+
+    def require(
+        self,
+        action: str,
+        bucket: Bucket,
+        key: str | None = None,
+        version: Version | None = None,
+        facts: Mapping[str, Fact] | None = None,
+    ) -> None:
+        if not self.may(action, bucket, key, version, facts):
+            raise self._denied(f"do {action} in bucket {bucket.name}")
+
+    async def require_version(
+        self,
+        action: str,
+        bucket: Bucket,
+        key: str,
+        lookup: Awaitable[Version],
+        facts: Mapping[str, Fact] | None = None,
+    ) -> Version:
+        """Decide on the version that `lookup` finds. Only who may list learns that none exists."""
+        try:
+            version = await lookup
+        except StrewError as error:
+            listing = {"s3:prefix": key}
+            if error.code in _ABSENT and not self.may("s3:ListBucket", bucket, facts=listing):
+                raise self._denied(f"do {action} in bucket {bucket.name}") from None
+            raise
+        self.require(action, bucket, key, version, facts)
+        return version
+
+    def require_with_upload(
+        self, action: str, bucket: Bucket, key: str, facts: Mapping[str, Fact] | None = None
+    ) -> None:
+        """For the ACL or tags that come with a new object, which its owner-to-be may set."""
+        as_writer = self.owner_of_new_object(bucket) != bucket.owner or self._acl_allows(
+            ACTIONS["s3:PutObject"], bucket, None
+        )
+        if not as_writer or self._policy_effect(action, bucket, key, None, facts) == "Deny":
+            self.require(action, bucket, key, facts=facts)
+
+    def require_create(self, directory: Directory, name: str) -> str:
+        """Allow the creation of a bucket, and return the id of its owner."""
+        principal = self.principal
+        # Clients create a bucket before each upload. A writer is to hear that it exists.
+        level = "write" if name in directory.buckets else "owner"
+        if self._granted(name, level):
+            return principal.account
+        if not principal.can_create:
+            raise self._denied(f"create bucket {name}")
+        # Grants go by name: whoever took this one would receive other keys' uploads.
+        if name not in directory.buckets and any(name in k.grants for k in directory.keys.values()):
+            raise StrewError("BucketAlreadyExists", f"The name {name} is reserved by a grant.")
+        return principal.account
+
+    def require_admin(self) -> None:
+        if not self.principal.admin:
+            raise self._denied("administer the store")
+
+    def visible_buckets(self, directory: Directory) -> list[Bucket]:
+        if self.principal.anonymous:
+            raise self._denied("list buckets")
+        buckets = sorted(directory.buckets.values(), key=lambda bucket: bucket.name)
+        return [bucket for bucket in buckets if self.holds(bucket, "read")]
+
+    def holds(self, bucket: Bucket, level: str) -> bool:
+        """Whether the key itself has that much, leaving the policy and ACLs aside."""
+        return self._granted(bucket.name, level) or self._owns(bucket)
+
+    def owner_of_new_object(self, bucket: Bucket) -> str:
+        """A key with a grant writes for the bucket's owner, and keeps no rights once it is gone."""
+        handed_over = acl.disabled(bucket) or (
+            acl.ownership(bucket) == "BucketOwnerPreferred"
+            and self._headers.get("x-amz-acl") == "bucket-owner-full-control"
+        )
+        if handed_over or self.principal.anonymous or self.holds(bucket, "write"):
+            return bucket.owner
+        return self.principal.id
+
+    def _granted(self, name: str, level: str) -> bool:
+        if self.principal.admin:
+            return True
+        grants = self.principal.grants
+        return any(LEVELS[grants[on]] >= LEVELS[level] for on in (name, "*") if on in grants)
+
+    def _owns(self, bucket: Bucket) -> bool:
+        return not self.principal.anonymous and bucket.owner == self.principal.id
+
+    def _policy_effect(
+        self,
+        action: str,
+        bucket: Bucket,
+        key: str | None,
+        version: Version | None,
+        stated: Mapping[str, Fact] | None,
+    ) -> Effect | None:
+        policy = policy_of(bucket)
+        if policy is None:
+            return None
+        tags = version.attributes.tags if version else _NOTHING
+        facts = Facts(self.principal, self._scope, self._headers, self._query, tags, stated or {})
+        resource = bucket.name if key is None else f"{bucket.name}/{key}"
+        effect = policy.effect_on(action, resource, facts)
+        if effect == "Allow" and acl.blocks(bucket, "RestrictPublicBuckets") and policy.public:
+            return None
+        return effect
+
+    def _acl_allows(self, needs: Needs, bucket: Bucket, version: Version | None) -> bool:
+        principal = self.principal
+        if needs.bucket_acl:
+            entries = acl.in_force(bucket, bucket.config.get("acl"))
+            return acl.permits(entries, principal, needs.bucket_acl)
+        if version is None or acl.disabled(bucket):
+            return False
+        owner, stored = version.attributes.owner, version.attributes.acl
+        if needs.object_owner and not principal.anonymous and owner == principal.id:
+            return True
+        entries = acl.in_force(bucket, acl.private(owner) if stored is None else stored)
+        return needs.object_acl is not None and acl.permits(entries, principal, needs.object_acl)
+
+    def _denied(self, what: str) -> StrewError:
+        who = "A caller without a key" if self.principal.anonymous else "This key"
+        return StrewError("AccessDenied", f"Access denied. {who} may not {what}.")

@@ -1,0 +1,141 @@
+"""The condition keys of policies, and their values for one request."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+from urllib.parse import unquote
+
+from strew.auth.principal import Principal
+from strew.catalog.records import Retention
+
+Fact = str | list[str] | None
+
+_EXISTING_TAG = "s3:existingobjecttag/"
+_REQUEST_TAG = "s3:requestobjecttag/"
+_SETTLED_AT_CREATION = (
+    *("s3:requestobjecttag", "s3:object-lock-", "s3:x-amz-acl", "s3:x-amz-grant-"),
+    *("s3:x-amz-server-side-encryption", "s3:x-amz-storage-class", "s3:x-amz-website-"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Facts:
+    """Looks each value up only when a policy asks for it."""
+
+    principal: Principal
+    scope: Mapping[str, Any]
+    headers: Mapping[str, str]
+    query: Mapping[str, str]
+    existing_tags: Mapping[str, str]
+    stated: Mapping[str, Fact]
+
+    def get(self, name: str) -> Fact:
+        """The value of a key, spelled as `canonical_key` returns it."""
+        if name in self.stated:
+            return self.stated[name]
+        if name.startswith(_EXISTING_TAG):
+            return self.existing_tags.get(name.removeprefix(_EXISTING_TAG))
+        source = _SOURCES.get(name)
+        return source(self) if source else None
+
+    def settled(self, name: str) -> bool:
+        """Whether this continues a multipart upload, and the key was judged when that began."""
+        return "uploadId" in self.query and name.startswith(_SETTLED_AT_CREATION)
+
+    def variable(self, name: str) -> str | None:
+        value = self.get(canonical_key(name) or "")
+        return value if isinstance(value, str) else None
+
+
+def canonical_key(name: str) -> str | None:
+    """A condition key in lower case, but for a tag's name; None if we do not know it."""
+    head, slash, tag = name.partition("/")
+    head = head.lower() + slash
+    known = bool(tag) if head in (_EXISTING_TAG, _REQUEST_TAG) else head in _SOURCES
+    return head + tag if known else None
+
+
+def tag_facts(tags: Mapping[str, str]) -> dict[str, Fact]:
+    """What a request that sets these tags states about itself."""
+    return {"s3:requestobjecttagkeys": list(tags)} | {
+        _REQUEST_TAG + name: value for name, value in tags.items()
+    }
+
+
+def lock_facts(retention: Retention | None, legal_hold: bool | None) -> dict[str, Fact]:
+    """What a request that sets this lock states about itself."""
+    facts: dict[str, Fact] = {}
+    if legal_hold is not None:
+        facts["s3:object-lock-legal-hold"] = "ON" if legal_hold else "OFF"
+    if retention:
+        days = math.ceil((retention.until - time.time()) / 86_400)
+        facts["s3:object-lock-mode"] = retention.mode
+        facts["s3:object-lock-retain-until-date"] = str(int(retention.until))
+        facts["s3:object-lock-remaining-retention-days"] = str(days)
+    return facts
+
+
+def _sent(name: bytes) -> Callable[[Facts], Fact]:
+    def find(facts: Facts) -> Fact:
+        values = (value for key, value in facts.scope.get("headers", ()) if key == name)
+        return next((value.decode("latin-1") for value in values), None)
+
+    return find
+
+
+def _header(name: str) -> Callable[[Facts], Fact]:
+    return lambda facts: facts.headers.get(name)
+
+
+def _query(name: str) -> Callable[[Facts], Fact]:
+    return lambda facts: facts.query.get(name)
+
+
+def _copy_source(facts: Facts) -> Fact:
+    """One spelling for each source, so that a Deny cannot be dodged by escaping it."""
+    source = facts.headers.get("x-amz-copy-source")
+    return source and unquote(source.partition("?")[0]).removeprefix("/")
+
+
+def _key_id(facts: Facts) -> str | None:
+    return facts.principal.key_id or None
+
+
+_AMZ_HEADERS = """
+    acl grant-read grant-write grant-read-acp grant-write-acp grant-full-control
+    content-sha256 metadata-directive storage-class website-redirect-location
+    server-side-encryption server-side-encryption-customer-algorithm
+    server-side-encryption-aws-kms-key-id
+"""
+_SOURCES: dict[str, Callable[[Facts], Fact]] = {
+    "aws:sourceip": lambda facts: (facts.scope.get("client") or [None])[0],
+    "aws:securetransport": lambda facts: str(facts.scope.get("scheme") == "https").lower(),
+    "aws:referer": _sent(b"referer"),
+    "aws:useragent": _sent(b"user-agent"),
+    "aws:currenttime": lambda _: datetime.now(UTC).isoformat(),
+    "aws:epochtime": lambda _: str(int(time.time())),
+    "aws:username": _key_id,
+    "aws:userid": lambda facts: facts.principal.id or "anonymous",
+    "aws:principaltype": lambda facts: "Anonymous" if facts.principal.anonymous else "User",
+    "aws:principalarn": lambda facts: _key_id(facts) and f"arn:aws:iam:::user/{_key_id(facts)}",
+    "s3:prefix": _query("prefix"),
+    "s3:delimiter": _query("delimiter"),
+    "s3:max-keys": _query("max-keys"),
+    "s3:versionid": _query("versionId"),
+    "s3:if-match": _header("if-match"),
+    "s3:if-none-match": _header("if-none-match"),
+    "s3:objectcreationoperation": lambda facts: str(
+        facts.query.keys().isdisjoint(("uploads", "partNumber"))
+    ).lower(),
+    "s3:x-amz-copy-source": _copy_source,
+    **{f"s3:x-amz-{name}": _header(f"x-amz-{name}") for name in _AMZ_HEADERS.split()},
+    # Only an operation that sets tags or a lock knows these, and states them.
+    "s3:requestobjecttagkeys": lambda _: None,
+    "s3:object-lock-mode": lambda _: None,
+    "s3:object-lock-legal-hold": lambda _: None,
+    "s3:object-lock-retain-until-date": lambda _: None,
+    "s3:object-lock-remaining-retention-days": lambda _: None,
+}

@@ -1,0 +1,184 @@
+"""Access keys: finding, checking, creating and revoking them."""
+
+import base64
+import dataclasses
+import hmac
+import re
+import secrets
+import string
+from collections.abc import Mapping
+
+from strew.auth.actions import LEVELS
+from strew.auth.principal import ROOT_ID, ROOT_NAME, Principal
+from strew.catalog import keys
+from strew.catalog.records import Directory, Grant, Key
+from strew.catalog.statements import Transaction
+from strew.errors import StrewError
+from strew.objects import Store
+
+_KEY_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._@-]{2,127}")
+_SECRET = re.compile(r"[!-~]{8,128}")
+_GRANTED_NAME = re.compile(r"\*|[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")
+MAX_NAME_LENGTH = 128
+
+
+class Access:
+    """The root key, and the keys in the catalog."""
+
+    def __init__(self, store: Store, root_access_key: str, root_secret_key: str) -> None:
+        self._store = store
+        self._root = Principal(ROOT_ID, root_access_key, ROOT_NAME, root_secret_key, admin=True)
+        self._indexed: Directory | None = None
+        self._by_key_id: dict[str, Principal] = {}
+        self._by_id: dict[str, Principal] = {}
+
+    def find(self, directory: Directory, key_id: str) -> Principal | None:
+        self._index(directory)
+        return self._by_key_id.get(key_id)
+
+    def find_grantee(self, directory: Directory, name: str) -> Principal | None:
+        """Find a principal by canonical id or, as people prefer to type it, by key id."""
+        self._index(directory)
+        return self._by_id.get(name) or self._by_key_id.get(name)
+
+    def name_of(self, directory: Directory, canonical_id: str) -> str:
+        """The display name of an owner or grantee; empty once its key is revoked."""
+        self._index(directory)
+        principal = self._by_id.get(canonical_id)
+        return principal.name if principal else ""
+
+    def check_basic(self, directory: Directory, authorization: str) -> Principal:
+        """The principal that an HTTP Basic `Authorization` header proves."""
+        scheme, _, encoded = authorization.partition(" ")
+        try:
+            key_id, _, secret = base64.b64decode(encoded.strip(), validate=True).partition(b":")
+        except ValueError:
+            key_id = secret = b""
+        principal = self.find(directory, key_id.decode(errors="replace"))
+        # An unknown id costs the same comparison as a known one.
+        matches = hmac.compare_digest(secret, (principal or self._root).secret.encode())
+        if scheme.lower() != "basic" or principal is None or not matches:
+            raise StrewError(
+                "Unauthorized",
+                "The access key or its secret is wrong; send them by HTTP Basic.",
+                {"www-authenticate": 'Basic realm="Strew", charset="UTF-8"'},
+            )
+        return principal
+
+    async def list_keys(self) -> list[Key]:
+        return sorted((await self._store.directory()).keys.values(), key=lambda key: key.id)
+
+    async def get_key(self, key_id: str) -> Key:
+        self._refuse_root(key_id)
+        key = (await self._store.directory()).keys.get(key_id)
+        if key is None:
+            raise _no_such_key(key_id)
+        return key
+
+    async def create_key(
+        self,
+        name: str = "",
+        grants: Mapping[str, Grant] | None = None,
+        *,
+        admin: bool = False,
+        can_create: bool = False,
+        key_id: str | None = None,
+        secret: str | None = None,
+    ) -> Key:
+        """Create a key. Its id and secret are generated unless given."""
+        key = Key(
+            id="SW" + _random(string.ascii_uppercase, 18) if key_id is None else key_id,
+            secret=_random(string.ascii_letters, 40) if secret is None else secret,
+            name=name,
+            grants=dict(grants or {}),
+            admin=admin,
+            can_create=can_create,
+        )
+        self._refuse_root(key.id)
+        _validate(key)
+        return await self._store.catalog.write(_add, key)
+
+    async def change_key(
+        self,
+        key_id: str,
+        *,
+        name: str | None = None,
+        grants: Mapping[str, Grant] | None = None,
+        admin: bool | None = None,
+        can_create: bool | None = None,
+        secret: str | None = None,
+    ) -> Key:
+        """Replace what is given and keep the rest. The key keeps what it owns."""
+
+        def change(tx: Transaction) -> Key:
+            key = keys.find(tx, key_id)
+            if key is None:
+                raise _no_such_key(key_id)
+            changed = dataclasses.replace(
+                key,
+                name=key.name if name is None else name,
+                grants=key.grants if grants is None else dict(grants),
+                admin=key.admin if admin is None else admin,
+                can_create=key.can_create if can_create is None else can_create,
+                secret=key.secret if secret is None else secret,
+            )
+            _validate(changed)
+            keys.put(tx, changed)
+            return changed
+
+        self._refuse_root(key_id)
+        return await self._store.catalog.write(change)
+
+    async def revoke_key(self, key_id: str) -> None:
+        key = await self.get_key(key_id)
+        await self._store.catalog.write(keys.remove, key.id)
+
+    def _refuse_root(self, key_id: str) -> None:
+        if key_id == self._root.key_id:
+            raise StrewError(
+                "InvalidArgument",
+                "That is the root key: STREW_ACCESS_KEY and STREW_SECRET_KEY set it.",
+            )
+
+    def _index(self, directory: Directory) -> None:
+        if directory is not self._indexed:
+            principals = [*map(Principal.of, directory.keys.values()), self._root]
+            self._by_key_id = {principal.key_id: principal for principal in principals}
+            self._by_id = {principal.id: principal for principal in principals}
+            self._indexed = directory
+
+
+def _add(tx: Transaction, key: Key) -> Key:
+    if keys.find(tx, key.id):
+        raise StrewError("OperationAborted", f"The access key {key.id} exists already.")
+    added = dataclasses.replace(key, created=tx.now)
+    keys.put(tx, added)
+    return added
+
+
+def _random(letters: str, length: int) -> str:
+    return "".join(secrets.choice(letters + string.digits) for _ in range(length))
+
+
+def _no_such_key(key_id: str) -> StrewError:
+    return StrewError("NotFound", f"There is no access key {key_id!r}.")
+
+
+def _validate(key: Key) -> None:
+    if problem := _problem_with(key):
+        raise StrewError("InvalidArgument", problem)
+
+
+def _problem_with(key: Key) -> str | None:
+    if not _KEY_ID.fullmatch(key.id):
+        return "A key id is 3 to 128 letters, digits and . _ @ -, and begins with none of the four."
+    if not _SECRET.fullmatch(key.secret):
+        return "A secret is 8 to 128 ASCII characters, without spaces."
+    if len(key.name) > MAX_NAME_LENGTH or not key.name.isprintable():
+        return f"A key's name is at most {MAX_NAME_LENGTH} printable characters."
+    for bucket, level in key.grants.items():
+        if not _GRANTED_NAME.fullmatch(bucket):
+            return f"A grant is for a bucket name, or * for all buckets; {bucket!r} is neither."
+        if level not in LEVELS:
+            return f"A grant is read, write or owner, not {level!r}."
+    return None

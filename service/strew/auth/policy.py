@@ -1,0 +1,219 @@
+"""Bucket policies: reading one, and what it says about a request."""
+
+import json
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Literal
+
+from strew.auth.actions import NAMEABLE_ACTIONS
+from strew.auth.conditions import Condition, check_variables, parse_condition
+from strew.auth.facts import Facts
+from strew.auth.patterns import like
+from strew.catalog.records import Bucket
+from strew.errors import StrewError
+from strew.text import decode_text
+
+MAX_POLICY_LENGTH = 20 * 1024
+_ARN = "arn:aws:s3:::"
+_PRINCIPAL_ARN = re.compile(r"arn:aws:iam::(?:[^:]*:user/([^*?/]+)|([^:*?]+):root)")
+_VERSIONS = ("2012-10-17", "2008-10-17")
+_ELEMENTS = (
+    *("Sid", "Effect", "Principal", "NotPrincipal", "Action", "NotAction"),
+    *("Resource", "NotResource", "Condition"),
+)
+
+Effect = Literal["Allow", "Deny"]
+
+
+@dataclass(frozen=True, slots=True)
+class Statement:
+    effect: Effect
+    principals: frozenset[str]
+    not_principal: bool
+    actions: frozenset[str]
+    resources: tuple[str, ...]
+    not_resource: bool
+    conditions: tuple[Condition, ...]
+    has_variables: bool
+
+    def applies(self, action: str, resource: str, facts: Facts) -> bool:
+        names = ("*", facts.principal.key_id, facts.principal.id)
+        if action not in self.actions or self.principals.isdisjoint(names) != self.not_principal:
+            return False
+        resolve = facts.variable if self.has_variables else None
+        if any(like(pattern, resource, resolve) for pattern in self.resources) == self.not_resource:
+            return False
+        uploading = action == "s3:PutObject"
+        return all(
+            self.effect == "Allow"
+            if uploading and facts.settled(condition.key)
+            else condition.holds(facts, resolve)
+            for condition in self.conditions
+        )
+
+    @property
+    def public(self) -> bool:
+        narrowed = any(condition.narrows_callers for condition in self.conditions)
+        return self.effect == "Allow" and "*" in self.principals and not narrowed
+
+
+@dataclass(frozen=True, slots=True)
+class Policy:
+    text: str
+    statements: tuple[Statement, ...]
+
+    def effect_on(self, action: str, resource: str, facts: Facts) -> Effect | None:
+        """`resource` is `bucket` or `bucket/key`. A Deny beats any Allow."""
+        effects = {s.effect for s in self.statements if s.applies(action, resource, facts)}
+        return "Deny" if "Deny" in effects else "Allow" if effects else None
+
+    @property
+    def public(self) -> bool:
+        return any(statement.public for statement in self.statements)
+
+
+def policy_of(bucket: Bucket) -> Policy | None:
+    text = bucket.config.get("policy")
+    return None if text is None else _parse(text, bucket.name)
+
+
+def read_policy(raw: bytes, bucket: str) -> Policy:
+    """Check a document that is being put. Its `text` is what to store."""
+    try:
+        text = decode_text(raw)
+        if len(text) > MAX_POLICY_LENGTH:
+            raise ValueError(f"it is longer than {MAX_POLICY_LENGTH} characters")
+        return _parse(text, bucket)
+    except json.JSONDecodeError as error:
+        cause = f"it is not JSON at line {error.lineno}, column {error.colno}: {error.msg}"
+    except RecursionError:
+        cause = "it is nested too deeply"
+    except ValueError as error:
+        cause = str(error)
+    raise StrewError("MalformedPolicy", f"The policy is refused: {cause}.")
+
+
+@lru_cache(maxsize=1024)
+def _parse(text: str, bucket: str) -> Policy:
+    loaded = json.loads(text, object_pairs_hook=_without_repeats)
+    document = _object(loaded, "a policy", ("Version", "Id", "Statement"))
+    version = document.get("Version", _VERSIONS[1])
+    if version not in _VERSIONS:
+        raise ValueError(f"Version must be {' or '.join(_VERSIONS)}, not {version!r}")
+    listed = document.get("Statement")
+    if not listed:
+        raise ValueError("it has no Statement")
+    statements = []
+    for number, statement in enumerate(listed if isinstance(listed, list) else [listed], 1):
+        try:
+            statements.append(_statement(statement, bucket, version == _VERSIONS[0]))
+        except ValueError as error:
+            raise ValueError(f"in statement {number}, {error}") from None
+    return Policy(text, tuple(statements))
+
+
+def _statement(value: Any, bucket: str, has_variables: bool) -> Statement:
+    element = _object(value, "a statement", _ELEMENTS)
+    effect = element.get("Effect")
+    if effect not in ("Allow", "Deny"):
+        raise ValueError(f"Effect must be Allow or Deny, not {effect!r}")
+    principals, not_principal = _either(element, "Principal")
+    if not_principal and effect == "Allow":
+        raise ValueError("NotPrincipal goes only with Deny")
+    resources, not_resource = _either(element, "Resource")
+    statement = Statement(
+        effect,
+        _principals(principals),
+        not_principal,
+        _actions(*_either(element, "Action")),
+        tuple(_resource(arn, bucket) for arn in _strings(resources, "Resource")),
+        not_resource,
+        _conditions(element.get("Condition", {})),
+        has_variables,
+    )
+    if has_variables:
+        compared = (value for condition in statement.conditions for value in condition.values)
+        for pattern in (*statement.resources, *compared):
+            check_variables(str(pattern))
+    return statement
+
+
+def _principals(value: Any) -> frozenset[str]:
+    if value == "*":
+        return frozenset({"*"})
+    names = set()
+    kinds = _object(value, 'a Principal other than "*"', ("AWS", "CanonicalUser"))
+    for kind, listed in kinds.items():
+        for name in _strings(listed, kind):
+            if arn := _PRINCIPAL_ARN.fullmatch(name):
+                names.add(arn[1] or arn[2])
+            elif name == "*" or re.fullmatch(r"[\w.@-]+", name):
+                names.add(name)
+            else:
+                raise ValueError(f"the principal {name!r} is not * or arn:aws:iam:::user/KEY_ID")
+    if not names:
+        raise ValueError("Principal is empty")
+    return frozenset(names)
+
+
+def _actions(value: Any, inverted: bool) -> frozenset[str]:
+    named = set()
+    for pattern in set(_strings(value, "Action")):
+        matched = {name for name in NAMEABLE_ACTIONS if like(pattern.lower(), name.lower())}
+        if not matched:
+            raise ValueError(f"{pattern!r} names no S3 action")
+        named |= matched
+    return frozenset(set(NAMEABLE_ACTIONS) - named if inverted else named)
+
+
+def _resource(arn: str, bucket: str) -> str:
+    pattern = arn.removeprefix(_ARN)
+    if arn != "*" and not (arn.startswith(_ARN) and like(pattern.partition("/")[0], bucket)):
+        raise ValueError(f"the resource {arn!r} is not {_ARN}{bucket} or inside it")
+    return pattern
+
+
+def _conditions(value: Any) -> tuple[Condition, ...]:
+    conditions = []
+    for operator, tests in _object(value, "Condition").items():
+        if not _object(tests, repr(operator)):
+            raise ValueError(f"the condition {operator!r} is empty")
+        for key, values in tests.items():
+            listed = values if isinstance(values, list) else [values]
+            spelled = [json.dumps(v) if isinstance(v, int | float) else v for v in listed]
+            conditions.append(parse_condition(operator, key, _strings(spelled, repr(key))))
+    return tuple(conditions)
+
+
+def _either(element: dict[str, Any], name: str) -> tuple[Any, bool]:
+    """The value of an element or of its Not form, and whether it was the latter."""
+    inverted = f"Not{name}" in element
+    if inverted == (name in element):
+        raise ValueError(f"there must be exactly one of {name} and Not{name}")
+    return element[f"Not{name}" if inverted else name], inverted
+
+
+def _object(value: Any, what: str, allowed: tuple[str, ...] = ()) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"{what} must be a JSON object")
+    for name in value:
+        if allowed and name not in allowed:
+            raise ValueError(f"{what} has no element {name!r}; it may have {', '.join(allowed)}")
+    return value
+
+
+def _strings(value: Any, what: str) -> list[str]:
+    values = value if isinstance(value, list) else [value]
+    if not values or not all(isinstance(one, str) for one in values):
+        raise ValueError(f"{what} must be a string or a list of strings")
+    return values
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON would keep only the last of two equal names, and so drop a Deny or a condition."""
+    for name, count in Counter(name for name, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"{name!r} appears twice in one object")
+    return dict(pairs)
