@@ -1,0 +1,139 @@
+"""A bucket's lifecycle rules as XML, and the headers that announce what they will do."""
+
+import secrets
+from email.utils import formatdate
+from urllib.parse import quote
+from xml.etree.ElementTree import Element
+
+from strew.catalog.records import Bucket, Upload, Version
+from strew.errors import StrewError
+from strew.objects import lifecycle
+from strew.objects.lifecycle import Rule
+from strew.s3 import xml
+from strew.s3.call import Call
+from strew.s3.configuration import check_children, one_of, parse_time, save, section, stored
+from strew.s3.operations.tagging import read_tags, tag_elements
+from strew.s3.response import Response, xml_response
+from strew.s3.routing import operation
+
+_ROOT = "LifecycleConfiguration"
+_FILTERS = "Prefix ObjectSizeGreaterThan ObjectSizeLessThan"
+_RULE = "ID Status Prefix Filter Expiration NoncurrentVersionExpiration"
+_ABORT = "AbortIncompleteMultipartUpload"
+_TRANSITIONS = ("Transition", "NoncurrentVersionTransition")
+# Terraform waits until it reads this header back, though only transitions heed it.
+_MINIMUM_SIZE = {"x-amz-transition-default-minimum-object-size": "all_storage_classes_128K"}
+
+
+@operation("PUT", "bucket", "lifecycle", action="s3:PutLifecycleConfiguration")
+async def put_bucket_lifecycle_configuration(call: Call) -> Response:
+    rules = read_rules(await call.read_xml(_ROOT))
+    await save(call, "lifecycle", lifecycle.stored_form(rules))
+    return Response(200, dict(_MINIMUM_SIZE))
+
+
+@operation("GET", "bucket", "lifecycle", action="s3:GetLifecycleConfiguration")
+async def get_bucket_lifecycle_configuration(call: Call) -> Response:
+    stored(call, "lifecycle", "NoSuchLifecycleConfiguration", "lifecycle rules")
+    rules = [_rule_element(rule) for rule in lifecycle.all_rules(call.bucket)]
+    return xml_response(_ROOT, {"Rule": rules}, _MINIMUM_SIZE)
+
+
+@operation("DELETE", "bucket", "lifecycle", action="s3:PutLifecycleConfiguration")
+async def delete_bucket_lifecycle(call: Call) -> Response:
+    await save(call, "lifecycle", None)
+    return Response(204)
+
+
+def expiration_headers(bucket: Bucket, version: Version) -> dict[str, str]:
+    expiry = lifecycle.expiry_of(bucket, version)
+    if expiry is None:
+        return {}
+    date = formatdate(expiry.when, usegmt=True)
+    return {"x-amz-expiration": f'expiry-date="{date}", rule-id="{quote(expiry.rule)}"'}
+
+
+def abort_headers(bucket: Bucket, upload: Upload) -> dict[str, str]:
+    expiry = lifecycle.abandonment_of(lifecycle.enabled_rules(bucket), upload)
+    if expiry is None:
+        return {}
+    date = formatdate(expiry.when, usegmt=True)
+    return {"x-amz-abort-date": date, "x-amz-abort-rule-id": quote(expiry.rule)}
+
+
+def read_rules(document: Element) -> list[Rule]:
+    return [_read_rule(element) for element in check_children(document, many="Rule")]
+
+
+def _read_rule(element: Element) -> Rule:
+    check_children(element, f"{_RULE} {_ABORT}", " ".join(_TRANSITIONS))
+    if any(child.tag in _TRANSITIONS for child in element):
+        raise StrewError("NotImplemented", "Transitions are not implemented: there is one class.")
+    filters = _filters(element)
+    expiration = section(element, "Expiration", "Days Date ExpiredObjectDeleteMarker")
+    noncurrent = section(
+        element, "NoncurrentVersionExpiration", "NoncurrentDays NewerNoncurrentVersions"
+    )
+    date = expiration.findtext("Date")
+    says_markers = expiration.find("ExpiredObjectDeleteMarker") is not None
+    return Rule(
+        id=element.findtext("ID") or secrets.token_hex(12),
+        enabled=one_of(element, "Status", ("Enabled", "Disabled")) == "Enabled",
+        prefix=filters.findtext("Prefix", ""),
+        tags=read_tags(filters),
+        larger_than=xml.integer(filters, "ObjectSizeGreaterThan"),
+        smaller_than=xml.integer(filters, "ObjectSizeLessThan"),
+        bare_prefix=filters is element,
+        days=xml.integer(expiration, "Days"),
+        date=None if date is None else parse_time(date, "Date"),
+        expired_markers=(
+            xml.boolean(expiration, "ExpiredObjectDeleteMarker") if says_markers else None
+        ),
+        noncurrent_days=xml.integer(noncurrent, "NoncurrentDays"),
+        keep_noncurrent=xml.integer(noncurrent, "NewerNoncurrentVersions"),
+        upload_days=xml.integer(
+            section(element, _ABORT, "DaysAfterInitiation"), "DaysAfterInitiation"
+        ),
+    )
+
+
+def _filters(rule: Element) -> Element:
+    """The element whose children say which objects a rule covers."""
+    if rule.find("Prefix") is not None:
+        if rule.find("Filter") is not None:
+            raise xml.malformed("a <Rule> takes <Filter> or <Prefix>, not both")
+        return rule
+    outer = section(rule, "Filter", f"{_FILTERS} Tag And")
+    if outer.find("And") is None:
+        return outer
+    if len(outer) > 1:
+        raise xml.malformed("a <Filter> with <And> must have all its conditions inside it")
+    return section(outer, "And", _FILTERS, "Tag")
+
+
+def _rule_element(rule: Rule) -> dict[str, object]:
+    filters = _present(
+        Prefix=rule.prefix or None,
+        Tag=tag_elements(rule.tags) or None,
+        ObjectSizeGreaterThan=rule.larger_than,
+        ObjectSizeLessThan=rule.smaller_than,
+    )
+    if len(filters or ()) > 1 or len(rule.tags) > 1:
+        filters = {"And": filters}
+    date = None if rule.date is None else xml.timestamp(rule.date)
+    return {
+        "ID": rule.id,
+        **({"Prefix": rule.prefix} if rule.bare_prefix else {"Filter": filters or {"Prefix": ""}}),
+        "Status": "Enabled" if rule.enabled else "Disabled",
+        "Expiration": _present(
+            Days=rule.days, Date=date, ExpiredObjectDeleteMarker=rule.expired_markers
+        ),
+        "NoncurrentVersionExpiration": _present(
+            NoncurrentDays=rule.noncurrent_days, NewerNoncurrentVersions=rule.keep_noncurrent
+        ),
+        _ABORT: _present(DaysAfterInitiation=rule.upload_days),
+    }
+
+
+def _present(**children: object) -> dict[str, object] | None:
+    return {name: value for name, value in children.items() if value is not None} or None
