@@ -1,6 +1,7 @@
 """The one place where a request, on either port, is allowed or denied."""
 
-from collections.abc import Awaitable, Mapping
+from collections.abc import Awaitable, Iterator, Mapping
+from contextlib import contextmanager
 from types import MappingProxyType
 from typing import Any
 
@@ -67,6 +68,17 @@ class Caller:
         if not self.may(action, bucket, key, version, facts):
             raise self._denied(f"do {action} in bucket {bucket.name}")
 
+    @contextmanager
+    def hiding_absence(self, action: str, bucket: Bucket, key: str) -> Iterator[None]:
+        """Around a lookup: only who may list learns that a key or version does not exist."""
+        try:
+            yield
+        except StrewError as error:
+            listing = {"s3:prefix": key}
+            if error.code in _ABSENT and not self.may("s3:ListBucket", bucket, facts=listing):
+                raise self._denied(f"do {action} in bucket {bucket.name}") from None
+            raise
+
     async def require_version(
         self,
         action: str,
@@ -75,14 +87,9 @@ class Caller:
         lookup: Awaitable[Version],
         facts: Mapping[str, Fact] | None = None,
     ) -> Version:
-        """Decide on the version that `lookup` finds. Only who may list learns that none exists."""
-        try:
+        """Decide on the very version that `lookup` finds, with its ACL and tags."""
+        with self.hiding_absence(action, bucket, key):
             version = await lookup
-        except StrewError as error:
-            listing = {"s3:prefix": key}
-            if error.code in _ABSENT and not self.may("s3:ListBucket", bucket, facts=listing):
-                raise self._denied(f"do {action} in bucket {bucket.name}") from None
-            raise
         self.require(action, bucket, key, version, facts)
         return version
 
