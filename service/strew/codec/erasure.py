@@ -4,10 +4,16 @@ import operator
 from collections.abc import Iterable, Mapping
 from typing import TypeVar, overload
 
+import numpy as np
+
 from strew.codec import _gf, field, matrices
+from strew.codec.erasure_errors import find_errors
 from strew.codec.field import Array, Row, Rows
 
 Out = TypeVar("Out", bound=Rows)
+
+# Bytes, over all the rows, that `correct` works on at a time.
+_CORRECT_STEP = 1 << 20
 
 
 class ErasureCode:
@@ -58,10 +64,9 @@ class ErasureCode:
             tuple(rows),
             tuple(range(self.k) if wanted is None else wanted),
         )
-        sources = [rows[index] for index in chosen]
         if out is None:
-            out = field.empty_like(sources, len(matrix))
-        _gf.multiply(self.kernel, matrix, sources, out, False)
+            out = field.empty_like([rows[chosen[0]]], len(matrix))
+        _gf.multiply(self.kernel, matrix, rows, out, False, chosen)
         return out
 
     def update(self, parity: Rows, index: int, row: Row) -> None:
@@ -69,3 +74,26 @@ class ErasureCode:
         matrices.check_indices([index], self.k)
         column = self.parity_matrix[:, index : index + 1].copy()
         _gf.multiply(self.kernel, column, [row], parity, True)
+
+    def correct(self, rows: Mapping[int, Row]) -> dict[int, Array]:
+        """Mended copies of the given rows that are wrong: none, if the rows agree.
+
+        With s rows missing, each byte position may hold t errors, where 2t + s <= m.
+        """
+        matrices.check_indices(list(rows), self.k + self.m)
+        given = tuple(sorted(map(int, rows)))
+        arrays = [field.as_array(rows[index]) for index in given]
+        if len(given) < self.k:
+            raise ValueError(f"{self.k}+{self.m} needs {self.k} rows to correct, got {len(given)}")
+        if len({len(array) for array in arrays}) > 1:
+            raise ValueError("rows differ in length")
+        mended: dict[int, Array] = {}
+        step = _CORRECT_STEP // len(given)
+        for start in range(0, len(arrays[0]), step):
+            part = np.stack([array[start : start + step] for array in arrays])
+            errors = find_errors(self.kind, self.k, self.m, given, part)
+            for row in np.flatnonzero(errors.any(axis=1)):
+                if given[row] not in mended:
+                    mended[given[row]] = arrays[row].copy()
+                mended[given[row]][start : start + step] ^= errors[row]
+        return mended

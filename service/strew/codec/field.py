@@ -1,6 +1,7 @@
 """GF(2^8) with polynomial 0x11D and α = 2: its tables, and linear algebra on rows of bytes."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,9 +41,9 @@ def as_array(row: Row) -> Array:
 
 def empty_like(rows: Rows, count: int) -> Array:
     """`count` unset rows as long as the given ones."""
-    if isinstance(rows, np.ndarray):
-        return np.empty((count, rows.shape[-1]), np.uint8)
     first: Any = rows[0] if len(rows) else b""
+    if isinstance(first, int):
+        raise ValueError("rows must be a 2-D uint8 array or a sequence of buffers, not of numbers")
     return np.empty((count, memoryview(first).nbytes), np.uint8)
 
 
@@ -73,25 +74,30 @@ def solve(matrix: Array, right: Array) -> Array:
     return work[:, size:]
 
 
-def check_kernel(kernel: str) -> None:
-    """Stops a faulty build or CPU before it codes anything."""
-    # The rs 4+2 matrix applied to four bytes.
-    known = np.array([[189, 101, 200, 143], [188, 100, 201, 142]], np.uint8)
-    answer = np.array([106, 90], np.uint8)[:, None]
-    cases = [(known, np.repeat(as_array(b"Stre")[:, None], 333, 1), answer)]
-    # Every height of pass, long enough for unrolled steps, single vectors and a tail.
+def _known_answers() -> Iterator[tuple[Array, Array, Array]]:
+    """Matrices, rows and their products. 333 bytes take unrolled steps, vectors and a tail."""
+    rs = np.array([[189, 101, 200, 143], [188, 100, 201, 142]], np.uint8)
+    answer = np.array([106, 90], np.uint8)
+    yield rs, np.repeat(as_array(b"Stre")[:, None], 333, 1), answer[:, None]
+
+    # Every coefficient and every height of pass, with and without columns that sum to 1.
     rows = np.resize(POWER, (7, 333))
-    for height in (1, 2, 3, 37):
-        matrix = np.resize(POWER[::-1], (height, 7))
-        cases.append((matrix, rows, np.bitwise_xor.reduce(PRODUCT[matrix[..., None], rows], 1)))
-    for matrix, sources, expected in cases:
-        out = empty_like(sources, len(matrix))
-        _gf.multiply(kernel, matrix, sources, out, False)
+    for height in (1, 2, 3, 4, 37):
+        plain = np.resize(POWER[::-1], (height, 7))
+        conserving = np.vstack([plain[1:], np.bitwise_xor.reduce(plain[1:]) ^ 1])
+        for matrix in (plain, conserving):
+            yield matrix, rows, np.bitwise_xor.reduce(PRODUCT[matrix[..., None], rows], axis=1)
+
+
+def check_kernels() -> None:
+    """Stops a faulty build or CPU before it codes anything."""
+    for (matrix, rows, expected), kernel in itertools.product(_known_answers(), KERNELS):
+        out = empty_like(rows, len(matrix))
+        _gf.multiply(kernel, matrix, rows, out, False)
         right = (out == expected).all()
-        _gf.multiply(kernel, matrix, sources, out, True)
+        _gf.multiply(kernel, matrix, rows, out, True)
         if not right or out.any():
             raise RuntimeError(f"the {kernel} kernel gives wrong answers: suspect the build or CPU")
 
 
-for _kernel in KERNELS:
-    check_kernel(_kernel)
+check_kernels()

@@ -13,7 +13,7 @@ from strew.codec.field import Array
 MAX_ROWS = 255
 
 
-def fourier_matrix(height: int, width: int) -> Array:
+def _powers_of_alpha(height: int, width: int) -> Array:
     """α^(ij) in row i and column j."""
     return field.POWER[np.outer(np.arange(height), np.arange(width)) % 255]
 
@@ -30,18 +30,16 @@ def _fourier(k: int, m: int) -> Array:
     short, long = sorted((k, m))
     if (short >= 4 and long >= 22) or (short >= 5 and long >= 6):
         raise ValueError(f"fourier {k}+{m} does not survive every loss of {m} rows: use rs")
-    return fourier_matrix(m, k)
+    return _powers_of_alpha(m, k)
 
 
 def _rs(k: int, m: int) -> Array:
-    check = fourier_matrix(m, k + m)
+    check = _powers_of_alpha(m, k + m)
     return field.solve(check[:, k:], check[:, :k])
 
 
-def _fountain(k: int, m: int) -> Array:
-    # Each row is 1 / (its point + the column's point), for points drawn at random. Every minor
-    # of such a (Cauchy) matrix is nonzero exactly when no point repeats, so refusing a repeated
-    # draw is the whole test that every loss still decodes.
+def fountain_points(k: int, m: int) -> Array:
+    """A point for each data row and then each parity row: random draws, less the repeats."""
     draws = (
         byte
         for counter in itertools.count()
@@ -51,8 +49,14 @@ def _fountain(k: int, m: int) -> Array:
     while len(points) < k + m:
         if (point := next(draws)) not in points:
             points.append(point)
-    accepted = np.array(points, np.uint8)
-    inverses: Array = field.INVERSE[accepted[k:, None] ^ accepted[:k]]
+    return np.array(points, np.uint8)
+
+
+def _fountain(k: int, m: int) -> Array:
+    # Every minor of this (Cauchy) matrix is nonzero exactly when no point repeats. So refusing a
+    # repeated draw is the whole test that, with the new row, every loss of m rows still decodes.
+    points = fountain_points(k, m)
+    inverses: Array = field.INVERSE[points[k:, None] ^ points[:k]]
     return inverses
 
 

@@ -16,8 +16,9 @@ typedef struct {
     bool add;
 } gf_product;
 
-/* Works on bytes `start` to `end` of a few rows, in whole vectors. Returns where it stopped. */
-typedef size_t gf_pass(const gf_product *product, size_t start, size_t end);
+/* Works on a corner of a matrix whose rows lie `stride` apart, from byte `start` towards `end`,
+   in whole vectors. Returns where it stopped. */
+typedef size_t gf_pass(const gf_product *corner, size_t stride, size_t start, size_t end);
 
 typedef struct {
     const char *name;

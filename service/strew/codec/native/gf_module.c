@@ -48,14 +48,22 @@ static const Py_buffer *hold(Rows *rows, PyObject *buffer, bool writable)
     return view;
 }
 
+static bool check_count(Py_ssize_t found, Py_ssize_t count, bool writable)
+{
+    return found == count ||
+           REFUSE("expected %zd %s rows, got %zd", count, writable ? "output" : "input", found);
+}
+
 static bool from_array(Rows *rows, PyObject *array, Py_ssize_t count, bool writable)
 {
     const Py_buffer *view = reserve(rows, count, 1) ? hold(rows, array, writable) : NULL;
     if (!view)
         return false;
-    if (view->ndim != 2 || view->itemsize != 1 || view->shape[0] != count)
+    if (view->ndim != 2 || view->itemsize != 1)
         return REFUSE("rows must be a 2-D uint8 array or a sequence of buffers, not a %d-D "
                       "array of %zd-byte items", view->ndim, view->itemsize);
+    if (!check_count(view->shape[0], count, writable))
+        return false;
     rows->length = view->shape[1];
     if (view->strides && view->strides[1] != 1 && rows->length > 1 && count > 0)
         return REFUSE("the bytes of each row must be contiguous");
@@ -65,12 +73,14 @@ static bool from_array(Rows *rows, PyObject *array, Py_ssize_t count, bool writa
     return true;
 }
 
-static bool from_sequence(Rows *rows, PyObject *sequence, Py_ssize_t count, bool writable)
+/* Takes the items with the given keys or, where `keys` is NULL, all of them in order. */
+static bool from_items(Rows *rows, PyObject *items, PyObject *keys, Py_ssize_t count, bool writable)
 {
     if (!reserve(rows, count, count))
         return false;
     for (Py_ssize_t i = 0; i < count; i++) {
-        PyObject *item = PySequence_GetItem(sequence, i);
+        PyObject *item = keys ? PyObject_GetItem(items, PyTuple_GET_ITEM(keys, i))
+                              : PySequence_GetItem(items, i);
         const Py_buffer *view = item ? hold(rows, item, writable) : NULL;
         Py_XDECREF(item);
         if (!view)
@@ -85,16 +95,13 @@ static bool from_sequence(Rows *rows, PyObject *sequence, Py_ssize_t count, bool
     return true;
 }
 
-static bool gather(Rows *rows, PyObject *given, Py_ssize_t count, bool writable)
+static bool gather(Rows *rows, PyObject *given, PyObject *keys, Py_ssize_t count, bool writable)
 {
-    const Py_ssize_t found = PyObject_Length(given);
-    if (found < 0)
-        return false;
-    if (!(PyObject_CheckBuffer(given) ? from_array : from_sequence)(rows, given, found, writable))
-        return false;
-    if (found != count)
-        return REFUSE("expected %zd %s rows, got %zd", count, writable ? "output" : "input", found);
-    return true;
+    if (!keys && PyObject_CheckBuffer(given))
+        return from_array(rows, given, count, writable);
+    const Py_ssize_t found = keys ? PyTuple_Size(keys) : PyObject_Length(given);
+    return found >= 0 && check_count(found, count, writable) &&
+           from_items(rows, given, keys, count, writable);
 }
 
 static bool overlap(const void *a, size_t a_length, const void *b, size_t b_length)
@@ -143,8 +150,9 @@ static void run(const gf_kernel *kernel, const gf_product *product, size_t lengt
 static PyObject *multiply(PyObject *module, PyObject *const *args, Py_ssize_t count)
 {
     (void)module;
-    if (count != 5)
-        return PyErr_Format(PyExc_TypeError, "expected kernel, matrix, sources, targets, add");
+    if (count != 5 && count != 6)
+        return PyErr_Format(PyExc_TypeError, "takes kernel, matrix, sources, targets, add[, keys]");
+    PyObject *const keys = count == 6 ? args[5] : NULL;
     const gf_kernel *kernel = find_kernel(args[0]);
     Py_buffer matrix;
     if (!kernel || PyObject_GetBuffer(args[1], &matrix, PyBUF_ND) < 0)
@@ -153,8 +161,8 @@ static PyObject *multiply(PyObject *module, PyObject *const *args, Py_ssize_t co
     Rows sources = {0}, targets = {0};
     const bool valid =
         ((matrix.ndim == 2 && matrix.itemsize == 1) || REFUSE("the matrix must be 2-D uint8")) &&
-        gather(&sources, args[2], matrix.shape[1], false) &&
-        gather(&targets, args[3], matrix.shape[0], true) &&
+        gather(&sources, args[2], keys, matrix.shape[1], false) &&
+        gather(&targets, args[3], NULL, matrix.shape[0], true) &&
         check_targets(&targets, &sources, &matrix);
     if (valid) {
         const gf_product product = {matrix.buf,     targets.count,  sources.count,

@@ -1,44 +1,75 @@
 /* The one kernel, included once for each instruction set. The includer defines:
 
-   NAME            the gf_pass to make
-   TARGET          its function attribute
-   WIDTH           bytes in a vector
-   UNROLL(rows)    vectors a step, at most 4: as many as keep that many sums in registers
-   TIMES(v, c)     every byte of the vector v times the coefficient c */
+   NAME          the gf_pass to make
+   TARGET        its function attribute
+   WIDTH         bytes in a vector
+   UNROLL(rows)  vectors a step, at most 4: as many as keep that many rows' sums in registers
+   FACTOR(c)     the coefficient c, in the form that TIMES takes
+   TIMES(v, f)   every byte of the vector v times the factor f */
 
 #define VECTOR JOIN(NAME, _vector)
+#define FACTORS JOIN(NAME, _factors)
 #define SWEEP JOIN(NAME, _sweep)
 
 typedef uint8_t VECTOR __attribute__((vector_size(WIDTH), aligned(1), may_alias));
+typedef __typeof__(FACTOR(0)) FACTORS[PASS_COLUMNS][PASS_ROWS];
 
-/* Inlined with constant `rows` and `unroll`, so the short loops vanish and `sums` is registers. */
-TARGET INLINE size_t SWEEP(const gf_product *product, size_t at, size_t end, int rows, int unroll)
+#define SHARE(v, c, r) (conserved && r == rows - 1 ? (v) : (VECTOR)TIMES(v, factors[c][r]))
+
+/* The last three arguments are constants, so the short loops vanish and `sums` is registers. */
+TARGET INLINE size_t SWEEP(gf_product p, FACTORS factors, size_t at, size_t end, int rows,
+                           int unroll, bool conserved)
 {
-    const gf_product p = *product;
     const size_t step = (size_t)unroll * WIDTH;
+    uint8_t *targets[PASS_ROWS];
+    EACH(r, rows) targets[r] = p.targets[r];
+
+    /* With less arithmetic a step, the CPU looks far enough ahead by itself. */
+    const bool prefetching = rows > 2 && step >= CACHE_LINE && p.columns > AHEAD;
+    uintptr_t ahead[PASS_COLUMNS];
+    if (prefetching)
+        look_ahead(&p, step, ahead);
+
     for (; end - at >= step; at += step) {
-        VECTOR sums[PASS_ROWS][4];
-        EACH(r, rows) EACH(u, unroll)
-            sums[r][u] = p.add ? ((VECTOR *)(p.targets[r] + at))[u] : (VECTOR){0};
-        for (size_t c = 0; c < p.columns; c++) {
-            const VECTOR *source = (const VECTOR *)(p.sources[c] + at);
-            EACH(r, rows) EACH(u, unroll)
-                sums[r][u] ^= (VECTOR)TIMES(source[u], p.matrix[r * p.columns + c]);
+        VECTOR sums[PASS_ROWS][4] = {0};
+        if (!conserved && p.add)
+            EACH(r, rows) EACH(u, unroll) sums[r][u] = ((VECTOR *)(targets[r] + at))[u];
+
+        /* Two sources at a time: AVX-512 adds both in one three-way XOR. */
+        size_t c = 0;
+        for (; c + 1 < p.columns; c += 2) {
+            const VECTOR *a = (VECTOR *)(p.sources[c] + at), *b = (VECTOR *)(p.sources[c + 1] + at);
+            if (prefetching)
+                EACH(line, (int)step / CACHE_LINE) EACH(next, 2)
+                    __builtin_prefetch((void *)(ahead[c + next] + at + line * CACHE_LINE));
+            EACH(r, rows) EACH(u, unroll) sums[r][u] ^= SHARE(a[u], c, r) ^ SHARE(b[u], c + 1, r);
         }
-        EACH(r, rows) {
-            VECTOR *target = (VECTOR *)(p.targets[r] + at);
-            EACH(u, unroll) target[u] = sums[r][u];
+        if (c < p.columns) {
+            const VECTOR *a = (VECTOR *)(p.sources[c] + at);
+            EACH(r, rows) EACH(u, unroll) sums[r][u] ^= SHARE(a[u], c, r);
         }
+        if (conserved)
+            EACH(r, rows - 1) EACH(u, unroll) sums[rows - 1][u] ^= sums[r][u];
+
+        EACH(r, rows) EACH(u, unroll) ((VECTOR *)(targets[r] + at))[u] = sums[r][u];
     }
     return at;
 }
 
-TARGET static size_t NAME(const gf_product *product, size_t at, size_t end)
+TARGET static size_t NAME(const gf_product *p, size_t stride, size_t at, size_t end)
 {
+    /* Side by side, the factors take few cache lines from the rows that stream past. */
+    FACTORS factors;
+    for (size_t r = 0; r < p->rows; r++)
+        for (size_t c = 0; c < p->columns; c++)
+            factors[c][r] = FACTOR(p->matrix[r * stride + c]);
+
+    const bool conserved = conserves_sum(p, stride);
     EACH(r, PASS_ROWS) {
-        if (product->rows == (size_t)r + 1) {
-            at = SWEEP(product, at, end, r + 1, UNROLL(r + 1));
-            at = SWEEP(product, at, end, r + 1, 1);
+        if (p->rows == (size_t)r + 1) {
+            at = conserved ? SWEEP(*p, factors, at, end, r + 1, UNROLL(r + 1), true)
+                           : SWEEP(*p, factors, at, end, r + 1, UNROLL(r + 1), false);
+            at = SWEEP(*p, factors, at, end, r + 1, 1, false);
         }
     }
     return at;
@@ -48,6 +79,9 @@ TARGET static size_t NAME(const gf_product *product, size_t at, size_t end)
 #undef TARGET
 #undef WIDTH
 #undef UNROLL
+#undef FACTOR
 #undef TIMES
 #undef VECTOR
+#undef FACTORS
 #undef SWEEP
+#undef SHARE
