@@ -1,6 +1,7 @@
 import random
 import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from strew.codec import _ecc
 from strew.codec.integer import IntegerCode
 from tests.support.ecc import plain_hamming_checks, plain_integer_checks
+from tests.support.native import BUILDS, NATIVE, run_native
 
 LENGTHS = [0, 1, 3, 4, 63, 64, 65, 511, 512, 513, 2048, 2049, 4095, 4096, 4097, 13_313, 65_544]
 each_kernel = pytest.mark.parametrize("kernel", _ecc.kernels())
@@ -50,6 +52,13 @@ def test_hamming_checks_equal_the_definition(kernel):
         out = bytearray(_ecc.hamming_check_size(len(data)))
         _ecc.hamming_checks(data, out, kernel)
         assert out == plain_hamming_checks(data)
+
+
+@pytest.mark.parametrize("build", BUILDS)
+def test_every_kernel_equals_the_definition_in_other_builds(build, tmp_path):
+    driver = Path(__file__).parent / "native/ecc_check.c"
+    checked = run_native(build, [driver, NATIVE / "ecc.c", NATIVE / "ecc_kernels.c"], tmp_path)
+    assert checked.split() == (["neon", "portable"] if build == "aarch64" else _ecc.kernels())
 
 
 @pytest.mark.parametrize(
