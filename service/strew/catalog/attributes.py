@@ -1,0 +1,22 @@
+"""A version's attributes as the JSON that the catalog keeps."""
+
+import json
+
+from strew.catalog.records import Attributes, Checksum, Retention
+
+_DEFAULTS = Attributes()
+
+
+def dump(attributes: Attributes) -> str:
+    fields = zip(Attributes._fields, attributes, _DEFAULTS, strict=True)
+    changed = {name: value for name, value, default in fields if value != default}
+    return json.dumps(changed, separators=(",", ":"))
+
+
+def load(text: str) -> Attributes:
+    fields = json.loads(text)
+    if "retention" in fields:
+        fields["retention"] = Retention(*fields["retention"])
+    if "checksum" in fields:
+        fields["checksum"] = Checksum(*fields["checksum"])
+    return Attributes(**fields)

@@ -1,0 +1,37 @@
+"""Who the backends are. Where they are, and their secrets, stay in the settings."""
+
+from collections.abc import Iterable
+
+from sqlalchemy import delete, insert, select, update
+
+from strew.catalog import store
+from strew.catalog.ids import new_id
+from strew.catalog.records import BackendRecord
+from strew.catalog.statements import Transaction
+from strew.catalog.tables import backends
+
+
+def every(tx: Transaction) -> list[BackendRecord]:
+    return [
+        BackendRecord(backend_id, name, bool(marked), bool(draining), down_since)
+        for backend_id, name, marked, draining, down_since in tx.rows(select(backends))
+    ]
+
+
+def enrol(tx: Transaction, names: Iterable[str]) -> None:
+    """Give an id to each of these that has none."""
+    for name in set(names) - {backend.name for backend in every(tx)}:
+        row = {"id": new_id()[-8:], "name": name, "marked": False, "draining": False}
+        tx.execute(insert(backends).values(row))
+        store.raise_revision(tx)
+
+
+def change(tx: Transaction, backend_id: str, /, **columns: bool | float | None) -> None:
+    tx.execute(update(backends).where(backends.c.id == backend_id).values(columns))
+    store.raise_revision(tx)
+
+
+def renew(tx: Transaction, backend: BackendRecord) -> None:
+    """Give the name a new id. Every shard recorded under the old one is then lost."""
+    tx.execute(delete(backends).where(backends.c.id == backend.id))
+    enrol(tx, [backend.name])

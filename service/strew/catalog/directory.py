@@ -1,0 +1,15 @@
+"""Loads the directory that every process keeps a copy of."""
+
+from strew.catalog import backends, buckets, data_keys, keys, store
+from strew.catalog.records import Directory
+from strew.catalog.statements import Transaction
+
+
+def load(tx: Transaction) -> Directory:
+    return Directory(
+        revision=store.revision(tx),
+        keys={key.id: key for key in keys.every(tx)},
+        buckets={bucket.name: bucket for bucket in buckets.every(tx)},
+        backends={backend.name: backend for backend in backends.every(tx)},
+        data_keys=data_keys.every(tx),
+    )

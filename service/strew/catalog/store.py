@@ -1,0 +1,48 @@
+"""The one row that describes the store itself."""
+
+from sqlalchemy import bindparam, insert, select, update
+
+from strew.catalog import tables
+from strew.catalog.ids import new_id
+from strew.catalog.statements import Statement, Transaction
+
+_store = tables.store
+_REVISION = Statement(select(_store.c.revision))
+_RAISE_REVISION = Statement(update(_store).values(revision=_store.c.revision + 1))
+_SWEPT_BEFORE = Statement(select(_store.c.swept_before))
+_COUNT_MENDS = Statement(update(_store).values(mends=_store.c.mends + bindparam("count")))
+
+
+def store_id(tx: Transaction) -> str | None:
+    found: str | None = tx.value(select(_store.c.id))
+    return found
+
+
+def create_store(tx: Transaction) -> str:
+    """The store's id, made now unless another gateway got here first."""
+    if found := store_id(tx):
+        return found
+    made = new_id()
+    tx.execute(insert(_store).values(id=made, revision=1, swept_before=0.0, mends=0))
+    return made
+
+
+def revision(tx: Transaction) -> int:
+    return int(tx.value(_REVISION) or 0)
+
+
+def raise_revision(tx: Transaction) -> None:
+    """Make every process reload the directory before its next request."""
+    tx.execute(_RAISE_REVISION)
+
+
+def swept_before(tx: Transaction) -> float:
+    return float(tx.value(_SWEPT_BEFORE))
+
+
+def mends(tx: Transaction) -> int:
+    return int(tx.value(select(_store.c.mends)))
+
+
+def count_mends(tx: Transaction, count: int) -> None:
+    tx.execute(_COUNT_MENDS, count=count)

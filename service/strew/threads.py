@@ -1,0 +1,100 @@
+"""Runs blocking calls beside the event loop."""
+
+import asyncio
+import contextlib
+import threading
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class Call(Generic[T]):
+    """One blocking call. Its `future` can be given up; `on_end` fires when the thread lets go."""
+
+    __slots__ = ("args", "function", "future", "on_end")
+
+    def __init__(self, function: Callable[..., T], args: tuple[Any, ...]) -> None:
+        self.function = function
+        self.args: tuple[Any, ...] | None = args
+        self.future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self.on_end: Callable[[Call[T], BaseException | None], None] | None = None
+
+    def abandon(self, error: Exception | None = None) -> None:
+        """Stop waiting. A call that has not started never will, and frees its buffers now."""
+        self.args = None
+        if self.future.done():
+            if not self.future.cancelled():
+                self.future.exception()  # Nobody will look at it, and asyncio would complain.
+        elif error is None:
+            self.future.cancel()
+        else:
+            self.future.set_exception(error)
+
+
+class Threads:
+    """A bounded pool.
+
+    Unlike the standard executor's, its threads never hold up the exit of the process: one
+    may be stuck on a dead disk for good.
+    """
+
+    def __init__(self, name: str, limit: int) -> None:
+        self._name = name
+        self._limit = limit
+        self._threads: list[threading.Thread] = []
+        self._unfinished = 0
+        self._queue: SimpleQueue[Call[Any] | None] = SimpleQueue()
+
+    def start(self, function: Callable[..., T], *args: Any) -> Call[T]:
+        call = Call(function, args)
+        self._unfinished += 1
+        if len(self._threads) < min(self._unfinished, self._limit):
+            self._threads.append(threading.Thread(target=self._work, name=self._name, daemon=True))
+            self._threads[-1].start()
+        self._queue.put(call)
+        return call
+
+    def run(self, function: Callable[..., T], *args: Any) -> asyncio.Future[T]:
+        return self.start(function, *args).future
+
+    def close(self, wait: bool = False) -> None:
+        threads, self._threads = self._threads, []
+        for _ in threads:
+            self._queue.put(None)
+        if wait:
+            for thread in threads:
+                thread.join()
+
+    def _work(self) -> None:
+        while self._perform(self._queue.get()):
+            pass
+
+    def _perform(self, call: Call[Any] | None) -> bool:
+        if call is None:
+            return False
+        result = None
+        error: BaseException | None = None
+        args, call.args = call.args, None
+        if args is None or call.future.cancelled():
+            error = asyncio.CancelledError()
+        else:
+            try:
+                result = call.function(*args)
+            except BaseException as raised:
+                error = raised
+        with contextlib.suppress(RuntimeError):  # The loop has closed.
+            call.future.get_loop().call_soon_threadsafe(self._finish, call, result, error)
+        return True
+
+    def _finish(self, call: Call[Any], result: Any, error: BaseException | None) -> None:
+        self._unfinished -= 1
+        if call.on_end:
+            call.on_end(call, error)
+        if call.future.done():
+            return
+        if error is None:
+            call.future.set_result(result)
+        else:
+            call.future.set_exception(error)
