@@ -1,0 +1,219 @@
+"""The store's backends: who they are, and whether they are there."""
+
+import asyncio
+import contextlib
+import logging
+import statistics
+import time
+from collections.abc import Iterable, Iterator, Mapping
+
+from strew.catalog import backends as backend_rows
+from strew.catalog import store, tallies
+from strew.catalog.database import Catalog
+from strew.catalog.records import BackendRecord
+from strew.errors import StartupError, StrewError
+from strew.segments.health import UNPROBED
+from strew.segments.markers import Marker, read_marker, write_marker
+from strew.segments.watched import BackendSpec, WatchedBackend
+from strew_backends import Backend, BackendError, Space
+
+__all__ = ["BackendSpec", "Backends"]
+
+log = logging.getLogger(__name__)
+
+_TICK = 0.25
+_PROBE_PATIENCE = 2.0
+_PROBE_TIMEOUT = 10.0
+# A provider charges for each probe, and any failed call brings the next one forward.
+_PROBE_INTERVALS = {"free": 2.0, "paid": 15.0, "down": 1.0}
+_USAGE_INTERVAL = 5.0
+_SLUGGISH_FLOOR = 0.1
+_SLUGGISH_RATIO = 8
+
+
+class Backends:
+    def __init__(self, catalog: Catalog, timeout: float) -> None:
+        self.store_id = ""
+        self.by_name: dict[str, WatchedBackend] = {}
+        self.by_id: dict[str, WatchedBackend] = {}
+        self._catalog = catalog
+        self._timeout = timeout
+        self._probes: dict[WatchedBackend, asyncio.Task[None]] = {}
+        self._probed_at: dict[WatchedBackend, float] = {}
+
+    def __iter__(self) -> Iterator[WatchedBackend]:
+        return iter(self.by_name.values())
+
+    def named(self, name: str) -> WatchedBackend:
+        if name not in self.by_name:
+            known = ", ".join(self.by_name)
+            raise StrewError("NoSuchBackend", f"No backend is named {name!r}. There are: {known}.")
+        return self.by_name[name]
+
+    def attach(self, specs: Iterable[BackendSpec]) -> None:
+        """Use these from now on. One whose spec is unchanged keeps its health."""
+        before, self.by_name = self.by_name, {}
+        for spec in specs:
+            kept = spec.name in before and before[spec.name].spec is spec
+            self.by_name[spec.name] = before.pop(spec.name) if kept else WatchedBackend(spec)
+        self.by_id = {backend.id: backend for backend in self if backend.id}
+        for backend in before.values():
+            self._probed_at.pop(backend, None)
+            backend.close()
+
+    async def read_markers(self) -> dict[str, Marker]:
+        """The markers of the backends that answer and have one, by name."""
+        calls = {backend: backend.probe(read_marker) for backend in self}
+        futures = [call.future for call in calls.values()]
+        await asyncio.wait(futures, timeout=_PROBE_PATIENCE)
+        markers = {}
+        for backend, call in calls.items():
+            if not call.future.done():
+                backend.mark_late(call)
+                call.abandon()
+            elif not call.future.exception() and (marker := call.future.result()):
+                markers[backend.name] = marker
+        return markers
+
+    async def identify_store(self) -> None:
+        """Make sure that the catalog and the backends are of one store, founding it if need be."""
+        # Markers first: a gateway that founds the store writes the catalog before any marker.
+        stores = {marker.store for marker in (await self.read_markers()).values()}
+        known = await self._catalog.read(store.store_id)
+        if stores and known not in stores:
+            fault = "is empty" if known is None else "belongs to another store"
+            raise StartupError(
+                f"The backends hold a store, but the catalog {fault}. Nothing was changed. Point "
+                "the settings at the right catalog, or rebuild it with `strew recover`."
+            )
+        self.store_id = known or await self._catalog.write(store.create_store)
+
+    def follow(self, records: Mapping[str, BackendRecord]) -> None:
+        for backend in self:
+            record = records.get(backend.name, backend.record)
+            if record.id != backend.id:
+                backend.health.outage = UNPROBED
+                backend.needs_probe = True
+            backend.record = record
+        self.by_id = {backend.id: backend for backend in self if backend.id}
+
+    async def probe(self, backends: Iterable[WatchedBackend] | None = None) -> None:
+        """Look at backends now. One that is slow to answer is not waited for."""
+        chosen = list(self if backends is None else backends)
+        # A probe that is under way may have looked before the caller's reason to ask arose.
+        begun = [self._probes[b] for b in chosen if b in self._probes and not b.health.late_reads]
+        if begun:
+            await asyncio.wait(begun, timeout=_PROBE_PATIENCE)
+        probes = [self._start_probe(b) for b in chosen if b not in self._probes]
+        probes += [self._probes[b] for b in chosen if not b.health.late_reads]
+        if probes:
+            await asyncio.wait(probes, timeout=_PROBE_PATIENCE)
+
+    async def count_usage(self) -> None:
+        used = await self._catalog.read(tallies.bytes_by_backend)
+        for backend in self:
+            backend.used = used[backend.id]
+
+    async def watch(self) -> None:
+        """Time out calls and probe, until cancelled."""
+        while True:
+            await asyncio.sleep(_TICK)
+            for backend in self:
+                backend.expire(self._timeout)
+                if backend not in self._probes and self._probe_is_due(backend):
+                    self._start_probe(backend)
+            self._find_sluggish()
+
+    async def keep_counting_usage(self) -> None:
+        while True:
+            await asyncio.sleep(_USAGE_INTERVAL)
+            with contextlib.suppress(StrewError):
+                await self.count_usage()
+
+    def close(self) -> None:
+        for probe in self._probes.values():
+            probe.cancel()
+        self.attach([])
+
+    def _probe_is_due(self, backend: WatchedBackend) -> bool:
+        case = "down" if backend.is_down else "paid" if backend.spec.read_cost else "free"
+        waited = time.monotonic() - self._probed_at.get(backend, 0.0)
+        return backend.needs_probe or waited > _PROBE_INTERVALS[case]
+
+    def _start_probe(self, backend: WatchedBackend) -> asyncio.Task[None]:
+        probe = self._probes[backend] = asyncio.create_task(self._probe(backend))
+        return probe
+
+    async def _probe(self, backend: WatchedBackend) -> None:
+        was, record = backend.health.outage, backend.record
+        try:
+            outage = await self._examine(backend, record)
+        except (BackendError, StrewError) as error:
+            outage = str(error)
+        finally:
+            del self._probes[backend]
+            self._probed_at[backend] = time.monotonic()
+        if record.id != backend.id:
+            return
+        backend.needs_probe = False
+        if outage is None:
+            backend.health.passed_probe()
+        else:
+            backend.health.outage = outage
+        if outage and outage != was:
+            log.warning("Backend %r is down: %s", backend.name, outage)
+        elif not outage and was not in (None, UNPROBED):
+            log.info("Backend %r is up", backend.name)
+
+    async def _examine(self, backend: WatchedBackend, record: BackendRecord) -> str | None:
+        """Why the backend cannot be used, if it cannot."""
+        if not record.id:
+            return "the catalog does not know it yet"
+        expected = Marker(self.store_id, record.id, record.name)
+
+        def look(inner: Backend) -> tuple[Marker | None, Space | None]:
+            marker = read_marker(inner)
+            if marker is None and not record.marked:
+                write_marker(inner, marker := expected)
+            return marker, inner.space() if marker else None
+
+        call = backend.probe(look)
+        await asyncio.wait([call.future], timeout=_PROBE_PATIENCE)
+        if not call.future.done():
+            backend.mark_late(call)
+            await asyncio.wait([call.future], timeout=_PROBE_TIMEOUT - _PROBE_PATIENCE)
+        if not call.future.done():
+            backend.health.outage = f"no answer in {_PROBE_TIMEOUT:g} s"
+            # Asking again would only queue behind this call.
+            await asyncio.wait([call.future])
+        marker, backend.measured = call.future.result()
+        if marker == expected and not record.marked:
+            await self._catalog.write(backend_rows.change, record.id, marked=True)
+        return _mismatch(marker, expected)
+
+    def _find_sluggish(self) -> None:
+        for backend in self:
+            peers = [b for b in self if b is not backend and b.spec.kind == backend.spec.kind]
+            backend.health.sluggish = False
+            for size_class, latency in enumerate(backend.health.read_latencies):
+                means = [m for b in peers if (m := b.health.read_latencies[size_class].mean)]
+                usual = statistics.median(means) if means else float("inf")
+                if (latency.mean or 0) > max(_SLUGGISH_FLOOR, _SLUGGISH_RATIO * usual):
+                    backend.health.sluggish = True
+                    # It gets no reads now, so only forgetting can give it another chance.
+                    latency.fade()
+
+
+def _mismatch(found: Marker | None, expected: Marker) -> str | None:
+    if found is None:
+        return (
+            "it has no marker. Mount its disk again or, if its shards are lost, run "
+            f"`strew backend replace {expected.name}`"
+        )
+    if found.store != expected.store:
+        return "it belongs to another store"
+    if found.name != expected.name:
+        return f"it holds the marker of backend {found.name!r}"
+    if found.backend != expected.backend:
+        return "it holds the disk that was replaced. Empty it to use it again"
+    return None

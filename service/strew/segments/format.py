@@ -1,0 +1,211 @@
+"""The shard format, free of I/O. docs/format.md is its specification.
+
+A segment is cut into equal blocks, dealt to the k data shards in turn. The blocks at one
+position in all k+m shards are a stripe. A shard is a header, then a frame for each stripe:
+the block, its checksum, and any ECC checks.
+"""
+
+import struct
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
+
+from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
+
+from strew.catalog.records import Scheme, Segment
+from strew.codec import ErasureCode
+from strew.codec.ecc import shard_ecc
+from strew.segments.encryption import TAG_SIZE, SegmentCipher
+
+Buffer = bytes | bytearray | memoryview
+
+FORMAT_VERSION = 1
+HEADER_SIZE = 64
+MAX_BLOCK = 64 << 10
+# Up to this size a segment is one block, so that reading it asks one backend.
+_UNSPLIT_SIZE = 8 << 10
+_MAGIC = b"STREWSHD"
+_FIELDS = struct.Struct("<8sHBBBBBxIIQ16s8x")
+_SUM = struct.Struct("<Q")
+# A kind is stored as its position here, so these only ever grow at the end.
+_CODES = ("rs", "xor", "fourier", "fountain")
+_ECCS = (None, "burst", "random", "burst-random", "double", "hamming")
+
+
+def shape_segment(segment_id: str, size: int, scheme: Scheme, data_key: int = 0) -> Segment:
+    """Describe a new segment, with the block size that pads its last stripe least."""
+    tag = TAG_SIZE if data_key else 0
+    if size <= _UNSPLIT_SIZE:
+        block = size + tag
+    else:
+        blocks = scheme.k * _ceil_div(size, scheme.k * (MAX_BLOCK - tag))
+        block = 64 * _ceil_div(_ceil_div(size, blocks) + tag, 64)
+    return Segment(segment_id, size, scheme.code, scheme.k, scheme.m, scheme.ecc, block, data_key)
+
+
+class Layout:
+    """Where a segment's bytes lie in its shards, and how they are checked and rebuilt."""
+
+    __slots__ = ("blocks", "frame", "payload", "segment", "shard_size", "stripes")
+
+    def __init__(self, segment: Segment) -> None:
+        self.segment = segment
+        self.payload = segment.block - (TAG_SIZE if segment.data_key else 0)
+        self.blocks = _ceil_div(segment.size, self.payload)
+        self.stripes = _ceil_div(self.blocks, segment.k)
+        self.frame = segment.block + _SUM.size
+        if segment.ecc:
+            self.frame += shard_ecc(segment.ecc).check_size(self.frame)
+        self.shard_size = self.offset(self.stripes)
+
+    @property
+    def code(self) -> ErasureCode:
+        return _erasure_code(self.segment.k, self.segment.m, self.segment.code)
+
+    def offset(self, stripe: int) -> int:
+        return HEADER_SIZE + stripe * self.frame
+
+    def header(self, index: int) -> bytes:
+        fields = self._fields(index)
+        return fields + _SUM.pack(xxh3_64_intdigest(fields))
+
+    def encode(
+        self, chunks: Iterable[Buffer], cipher: SegmentCipher | None = None
+    ) -> list[bytearray]:
+        """All k+m shards of the segment whose bytes are `chunks`."""
+        shards = self._blank_shards()
+        blocks = self._data_blocks(shards)
+        _scatter(chunks, (block[: self.payload] for block in blocks), self.segment.size)
+        if cipher:
+            for number, block in enumerate(blocks):
+                block[:] = cipher.encrypt(number, block[: self.payload])
+        return self._finish(shards)
+
+    def encode_blocks(self, stored: Iterable[Buffer]) -> list[bytearray]:
+        """All k+m shards from data blocks as they are stored. This needs no key."""
+        shards = self._blank_shards()
+        for block, content in zip(self._data_blocks(shards), stored, strict=True):
+            block[:] = content
+        return self._finish(shards)
+
+    def verify(self, index: int, stripes: range, frames: Buffer) -> list[memoryview | None]:
+        """The blocks in `frames`, read from `offset(stripes.start)`; None for each bad one."""
+        view, size, seed = memoryview(frames), self.segment.block, self._seed(index)
+        blocks: list[memoryview | None] = []
+        start = 0
+        for stripe in stripes:
+            sound = _is_sound(view[start : start + size + _SUM.size], size, seed + stripe)
+            blocks.append(view[start : start + size] if sound else None)
+            start += self.frame
+        return blocks
+
+    def mend(self, index: int, stripe: int, frame: Buffer) -> memoryview | None:
+        """A bad frame's block, mended from its own checks, if the checksum then agrees."""
+        if not self.segment.ecc or len(frame) != self.frame:
+            return None
+        size, seed = self.segment.block, self._seed(index) + stripe
+        mended = shard_ecc(self.segment.ecc).mend(
+            memoryview(frame), size + _SUM.size, lambda offer: _is_sound(offer, size, seed)
+        )
+        return None if mended is None else memoryview(mended)[:size]
+
+    def rebuild(self, stripe: Mapping[int, Buffer], wanted: Sequence[int]) -> list[memoryview]:
+        """The wanted blocks of a stripe, from k sound ones."""
+        return [row.data for row in self.code.reconstruct(stripe, wanted=wanted)]
+
+    def _fields(self, index: int) -> bytes:
+        segment = self.segment
+        # A fountain shard does not depend on m, so raising m leaves it as it is.
+        m = 0 if segment.code == "fountain" else segment.m
+        return _FIELDS.pack(
+            _MAGIC,
+            FORMAT_VERSION,
+            _CODES.index(segment.code),
+            _ECCS.index(segment.ecc),
+            segment.k,
+            m,
+            index,
+            segment.block,
+            segment.data_key,
+            segment.size,
+            bytes.fromhex(segment.id),
+        )
+
+    def _seed(self, index: int) -> int:
+        """Keys checksums to the header, so that a block is sound only in its own place."""
+        return xxh3_64_intdigest(self._fields(index)) >> 1
+
+    def _blank_shards(self) -> list[bytearray]:
+        return [bytearray(self.shard_size) for _ in range(self.segment.k + self.segment.m)]
+
+    def _data_blocks(self, shards: list[bytearray]) -> list[memoryview]:
+        views = [memoryview(shard) for shard in shards[: self.segment.k]]
+        starts = range(HEADER_SIZE, self.shard_size, self.frame)
+        size = self.segment.block
+        return [view[start : start + size] for start in starts for view in views][: self.blocks]
+
+    def _finish(self, shards: list[bytearray]) -> list[bytearray]:
+        # Coding whole shards in one call is safe: the gaps between blocks are still zero.
+        if self.segment.m:
+            self.code.encode(shards[: self.segment.k], out=shards[self.segment.k :])
+        size = self.segment.block
+        ecc = shard_ecc(self.segment.ecc) if self.segment.ecc else None
+        for index, shard in enumerate(shards):
+            view, seed = memoryview(shard), self._seed(index)
+            view[:HEADER_SIZE] = self.header(index)
+            for stripe, start in enumerate(range(HEADER_SIZE, self.shard_size, self.frame)):
+                checksum = xxh3_64_intdigest(view[start : start + size], seed + stripe)
+                _SUM.pack_into(view, start + size, checksum)
+                if ecc:
+                    ecc.protect(view[start : start + self.frame], size + _SUM.size)
+        return shards
+
+
+def read_header(shard: Buffer) -> tuple[Segment, int]:
+    """The segment that a shard belongs to, and its index. A bad header is a ValueError."""
+    header = bytes(shard[:HEADER_SIZE])
+    if len(header) < HEADER_SIZE or not header.startswith(_MAGIC):
+        raise ValueError("not a shard")
+    if not _is_sound(memoryview(header), _FIELDS.size, 0):
+        raise ValueError("the shard's header is damaged")
+    _, version, code, ecc, k, m, index, block, data_key, size, raw_id = _FIELDS.unpack_from(header)
+    if version != FORMAT_VERSION or code >= len(_CODES) or ecc >= len(_ECCS):
+        raise ValueError("the shard was written by a newer Strew")
+    if _CODES[code] == "fountain":
+        m = max(0, index - k + 1)
+    tag = TAG_SIZE if data_key else 0
+    if not (k and size and index < k + m <= 255 and tag < block <= MAX_BLOCK):
+        raise ValueError("the shard's header describes an impossible segment")
+    return Segment(raw_id.hex(), size, _CODES[code], k, m, _ECCS[ecc], block, data_key), index
+
+
+def shard_hash(shard: Buffer) -> str:
+    return xxh3_64_hexdigest(shard)
+
+
+def _is_sound(frame: memoryview, size: int, seed: int) -> bool:
+    if len(frame) < size + _SUM.size:
+        return False
+    return bool(xxh3_64_intdigest(frame[:size], seed) == _SUM.unpack_from(frame, size)[0])
+
+
+def _scatter(chunks: Iterable[Buffer], targets: Iterator[memoryview], size: int) -> None:
+    room = memoryview(b"")
+    for chunk in chunks:
+        rest = memoryview(chunk)
+        size -= len(rest)
+        while rest and size >= 0:
+            room = room or next(targets)
+            count = min(len(room), len(rest))
+            room[:count] = rest[:count]
+            room, rest = room[count:], rest[count:]
+    if size:
+        raise ValueError("the chunks do not add up to the segment's size")
+
+
+@lru_cache(maxsize=256)
+def _erasure_code(k: int, m: int, kind: str) -> ErasureCode:
+    return ErasureCode(k, m, kind=kind)
+
+
+def _ceil_div(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)

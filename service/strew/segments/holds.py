@@ -1,0 +1,51 @@
+"""Keeps gc away from the segments that a transfer is still using."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterable
+
+from strew.catalog import segments
+from strew.catalog.database import Catalog
+from strew.errors import StrewError
+
+
+class Hold:
+    """The segments of one transfer, held from `with` to its end."""
+
+    __slots__ = ("_open", "segments")
+
+    def __init__(self, open_holds: set["Hold"]) -> None:
+        self._open = open_holds
+        self.segments: set[str] = set()
+
+    def add(self, segment_ids: Iterable[str]) -> None:
+        self.segments.update(segment_ids)
+
+    def __enter__(self) -> "Hold":
+        self._open.add(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._open.discard(self)
+
+
+class Holds:
+    """A short transfer costs nothing: the grace period covers it. A long one renews that period."""
+
+    def __init__(self, catalog: Catalog, grace: float) -> None:
+        self._catalog = catalog
+        self._interval = max(grace / 4, 0.05)
+        self._open: set[Hold] = set()
+
+    def new(self) -> Hold:
+        return Hold(self._open)
+
+    def segments(self) -> set[str]:
+        return set().union(*(hold.segments for hold in self._open))
+
+    async def keep_renewing(self) -> None:
+        while True:
+            await asyncio.sleep(self._interval)
+            if held := self.segments():
+                with contextlib.suppress(StrewError):
+                    await self._catalog.write(segments.keep, held)

@@ -1,0 +1,108 @@
+"""Turns a stream of bytes into extents, writing segments while the next one fills."""
+
+import asyncio
+from collections.abc import AsyncIterable
+
+from strew.catalog import segments
+from strew.catalog.database import Catalog
+from strew.catalog.records import Bucket, Extent
+from strew.segments.format import Buffer, Layout
+from strew.segments.holds import Hold
+from strew.segments.memory import Budget
+from strew.segments.packer import Packer
+from strew.segments.writer import Writer
+
+_PACK_LIMIT = 1 << 20
+_SEGMENTS_IN_FLIGHT = 4
+# What a chunk costs beside its bytes, so that a stream of tiny ones is bounded too.
+_CHUNK_OVERHEAD = 256
+
+
+class _Stream:
+    __slots__ = ("bucket", "chunks", "cost", "hold", "sealed", "size")
+
+    def __init__(self, bucket: Bucket, hold: Hold) -> None:
+        self.bucket = bucket
+        self.hold = hold
+        self.chunks: list[Buffer] = []
+        self.size = 0
+        self.cost = 0
+        self.sealed: list[asyncio.Future[Extent]] = []
+
+
+class Intake:
+    def __init__(self, catalog: Catalog, writer: Writer, budget: Budget, segment_size: int) -> None:
+        self._catalog = catalog
+        self._writer = writer
+        self._budget = budget
+        self._segment_size = segment_size
+        self._packer = Packer(catalog, writer, segment_size)
+        self._streams: set[_Stream] = set()
+        self._filling = 0
+
+    async def write(self, bucket: Bucket, body: AsyncIterable[Buffer], hold: Hold) -> list[Extent]:
+        """Make a body durable. Until a commit attaches the extents, only `hold` keeps them."""
+        stream = _Stream(bucket, hold)
+        extents: list[Extent] = []
+        self._streams.add(stream)
+        try:
+            async for chunk in body:
+                await self._add(stream, chunk)
+                while len(stream.sealed) >= _SEGMENTS_IN_FLIGHT:
+                    extents.append(await stream.sealed.pop(0))
+            if stream.size:
+                self._seal(stream, is_last=True)
+            while stream.sealed:
+                extents.append(await stream.sealed.pop(0))
+        finally:
+            self._streams.remove(stream)
+            self._filling -= stream.cost
+            self._budget.give(stream.cost)
+            for unwanted in stream.sealed:
+                unwanted.cancel()
+        hold.add(extent.segment for extent in extents)
+        return extents
+
+    async def _add(self, stream: _Stream, chunk: Buffer) -> None:
+        rest = memoryview(chunk)
+        while rest:
+            piece = rest[: self._segment_size - stream.size]
+            rest = rest[len(piece) :]
+            cost = len(piece) + _CHUNK_OVERHEAD
+            await self._take(cost)
+            stream.chunks.append(piece)
+            stream.size += len(piece)
+            stream.cost += cost
+            self._filling += cost
+            if stream.size == self._segment_size:
+                self._seal(stream)
+
+    async def _take(self, cost: int) -> None:
+        # Slow uploads must not sit on the budget in half-filled segments, so the fullest
+        # go early. What is sealed frees itself, which makes the wait below a short one.
+        while self._filling and self._filling + cost > self._budget.total * 3 // 4:
+            self._seal(max(self._streams, key=lambda stream: stream.cost))
+        await self._budget.take(cost)
+
+    def _seal(self, stream: _Stream, is_last: bool = False) -> None:
+        chunks, size, cost = stream.chunks, stream.size, stream.cost
+        stream.chunks, stream.size, stream.cost = [], 0, 0
+        self._filling -= cost
+        if is_last and size <= _PACK_LIMIT:
+            extent = self._packer.add(stream.bucket, chunks, size)
+        else:
+            extent = asyncio.create_task(self._write_segment(stream, chunks))
+
+        def release(done: asyncio.Future[Extent]) -> None:
+            self._budget.give(cost)
+            if not done.cancelled():
+                done.exception()  # An upload that failed already will not look at it.
+
+        extent.add_done_callback(release)
+        stream.sealed.append(extent)
+
+    async def _write_segment(self, stream: _Stream, chunks: list[Buffer]) -> Extent:
+        segment = await self._writer.write(stream.bucket.scheme, chunks)
+        stream.hold.add([segment.id])
+        await self._catalog.write(segments.add, segment, Layout(segment).shard_size)
+        return Extent(segment.id, 0, segment.size)

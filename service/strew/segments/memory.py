@@ -1,0 +1,58 @@
+"""The budget for buffers."""
+
+import asyncio
+from collections import deque
+
+
+class Budget:
+    """Bytes that are lent in the order asked for. Waiting here is the back-pressure."""
+
+    def __init__(self, total: int) -> None:
+        self.total = total
+        self.used = 0
+        self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
+
+    @property
+    def roomy(self) -> bool:
+        """Whether there is enough to spare for what only makes things faster."""
+        return self.used < self.total // 2 and not self._waiting
+
+    async def take(self, size: int) -> None:
+        if not self._waiting and self._fits(size):
+            self.used += size
+            return
+        granted = asyncio.get_running_loop().create_future()
+        self._waiting.append((size, granted))
+        try:
+            await granted
+        except asyncio.CancelledError:
+            self.give(0 if granted.cancelled() else size)
+            raise
+
+    def give(self, size: int) -> None:
+        self.used -= size
+        while self._waiting:
+            wanted, granted = self._waiting[0]
+            if not granted.cancelled():
+                if not self._fits(wanted):
+                    return
+                self.used += wanted
+                granted.set_result(None)
+            self._waiting.popleft()
+
+    def _fits(self, size: int) -> bool:
+        # What is larger than the whole budget goes alone.
+        return self.used + size <= self.total or self.used == 0
+
+
+class Memory:
+    """One budget in three shares.
+
+    A transfer holds one share while it waits for the next (a copy reads, then takes in, then
+    codes), never the other way round, so no wait can be circular.
+    """
+
+    def __init__(self, total: int) -> None:
+        self.reading = Budget(total * 3 // 8)
+        self.incoming = Budget(total * 3 // 8)
+        self.coding = Budget(total * 2 // 8)

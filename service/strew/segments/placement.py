@@ -1,0 +1,155 @@
+"""Chooses the backends for a segment's shards."""
+
+import math
+import random
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from strew.catalog.records import Scheme
+from strew.errors import StrewError
+from strew.segments.watched import WatchedBackend
+
+_random = random.Random()
+
+
+class Plan(NamedTuple):
+    scheme: Scheme
+    """The bucket's, or a narrower one while too few backends take writes."""
+    backends: list[WatchedBackend]
+    """By shard index."""
+
+
+class Placement:
+    """The choices that a scheme has among the backends, as they are at this moment."""
+
+    def __init__(
+        self, scheme: Scheme, backends: Iterable[WatchedBackend], min_parity: int | None = None
+    ) -> None:
+        self.scheme = scheme
+        self.allowed = [
+            backend
+            for backend in backends
+            if (not scheme.backends or backend.name in scheme.backends)
+            and not backend.record.draining
+        ]
+        self.zone_limit = zone_limit(scheme, self.allowed)
+        self._least_parity = scheme.m if min_parity is None else min(scheme.m, min_parity)
+
+    def plan(self, size: int, avoid: Collection[WatchedBackend] = ()) -> Plan:
+        """Where to put a segment of `size` bytes. With too few backends, this is a 503."""
+        shard_size = size // self.scheme.k
+        plan = self._plan_among(self.willing(shard_size, avoid))
+        if plan is None or plan.scheme.m < self.scheme.m:
+            # A backend that was slow, or refused a write a moment ago, is better than none.
+            plan = self._plan_among(self._able(shard_size, avoid))
+        if plan is None:
+            raise StrewError("ServiceUnavailable", self._shortage(shard_size, avoid))
+        return plan
+
+    def willing(
+        self, shard_size: int, avoid: Collection[WatchedBackend] = ()
+    ) -> list[WatchedBackend]:
+        """The backends that show no sign of trouble with writes."""
+        return [
+            backend
+            for backend in self._able(shard_size, avoid)
+            if not (backend.health.late_writes or backend.health.write_refusal)
+        ]
+
+    def can_do_without(self, avoid: Collection[WatchedBackend], shard_size: int) -> bool:
+        return len(self.willing(shard_size, avoid)) > self.scheme.m
+
+    def spare(
+        self,
+        index: int,
+        holders: Collection[WatchedBackend],
+        shard_size: int,
+        avoid: Collection[WatchedBackend] = (),
+    ) -> WatchedBackend | None:
+        """A backend for one more shard of a segment whose others are on `holders`."""
+        candidates = _by_free_space(self.willing(shard_size, [*holders, *avoid]))
+        if index < self.scheme.k:
+            candidates.sort(key=_read_cost)
+        return next(iter(_pick(candidates, holders, 1, self.zone_limit)), None)
+
+    def _able(self, shard_size: int, avoid: Collection[WatchedBackend]) -> list[WatchedBackend]:
+        return [
+            backend
+            for backend in self.allowed
+            if not backend.is_down and backend not in avoid and backend.has_room(shard_size)
+        ]
+
+    def _plan_among(self, candidates: list[WatchedBackend]) -> Plan | None:
+        scheme, limit = self.scheme, self.zone_limit
+        width = min(scheme.width, _room(candidates, limit))
+        if width <= scheme.m:
+            # Only one zone is left. Parity inside it is still worth having.
+            limit, width = scheme.width, min(scheme.width, len(candidates))
+        if width <= self._least_parity:
+            return None
+        if width < scheme.width:
+            m = min(scheme.m, width - 1)
+            scheme = replace(scheme, k=width - m, m=m)
+        shuffled = _by_free_space(candidates)
+        data = _pick(sorted(shuffled, key=_read_cost), [], scheme.k, limit)
+        return Plan(scheme, data + _pick(shuffled, data, scheme.m, limit))
+
+    def _shortage(self, shard_size: int, avoid: Collection[WatchedBackend]) -> str:
+        able = self._able(shard_size, avoid)
+        unfit = [backend for backend in self.allowed if backend not in able]
+        causes = {"up": "failing", "slow": "slow", "full": "full", "down": "down"}
+        reasons = "".join(
+            f" {b.name} is {causes[b.state] if b.has_room(shard_size) else 'full'}." for b in unfit
+        )
+        return (
+            f"A protected write needs {self._least_parity + 1} backends, "
+            f"and {len(able)} can take one.{reasons}"
+        )
+
+
+def zone_limit(scheme: Scheme, backends: Sequence[WatchedBackend]) -> int:
+    """The most shards of a segment in one zone: m, or as few more as the zones allow."""
+    width = min(scheme.width, len(backends))
+    limit = max(scheme.m, 1)
+    while _room(backends, limit) < width:
+        limit += 1
+    return limit
+
+
+def _room(backends: Iterable[WatchedBackend], limit: int) -> int:
+    zones = Counter(backend.spec.zone for backend in backends)
+    return sum(min(count, limit) for count in zones.values())
+
+
+def _pick(
+    candidates: Iterable[WatchedBackend],
+    holders: Collection[WatchedBackend],
+    count: int,
+    limit: int,
+) -> list[WatchedBackend]:
+    zones = [backend.spec.zone for backend in holders]
+    picked: list[WatchedBackend] = []
+    for backend in candidates:
+        zone = backend.spec.zone
+        if len(picked) < count and backend not in holders and zones.count(zone) < limit:
+            zones.append(zone)
+            picked.append(backend)
+    return picked
+
+
+def _by_free_space(backends: list[WatchedBackend]) -> list[WatchedBackend]:
+    """A random order in which a backend's chance to come first is its share of the free space."""
+    spaces = {backend: backend.space for backend in backends}
+    unlimited = max((space.free for space in spaces.values() if space), default=1)
+
+    def draw(backend: WatchedBackend) -> float:
+        space = spaces[backend]
+        return -math.log(1 - _random.random()) / max(1, space.free if space else unlimited)
+
+    return sorted(backends, key=draw)
+
+
+def _read_cost(backend: WatchedBackend) -> float:
+    return backend.spec.read_cost

@@ -1,0 +1,186 @@
+"""A backend as the event loop uses it: on threads of its own, timed, and with a breaker."""
+
+import asyncio
+import itertools
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from strew.catalog.records import BackendRecord
+from strew.segments.health import Health, Latency, State
+from strew.threads import Call, Threads
+from strew_backends import Backend, BackendError, Entry, Full, Missing, Space, Unreachable
+
+T = TypeVar("T")
+
+_THREADS = 8
+_LIST_PAGE = 1000
+# Shards leave this much room, so that the catalog's journal can still be written.
+_RESERVE = 64 << 20
+
+
+@dataclass(frozen=True)
+class BackendSpec:
+    name: str
+    kind: str
+    backend: Backend
+    zone: str
+    capacity: int | None = None
+    read_cost: float = 0
+
+
+@dataclass(slots=True)
+class _Running:
+    started: float
+    latency: Latency | None
+    writing: bool
+    late: bool = False
+
+
+class WatchedBackend:
+    def __init__(self, spec: BackendSpec) -> None:
+        self.spec = spec
+        self.name = spec.name
+        self.record = BackendRecord("", spec.name)
+        self.health = Health()
+        self.measured: Space | None = None
+        self.used = 0
+        """Bytes of this store's shards."""
+        self.traffic: Counter[str] = Counter()
+        self.needs_probe = False
+        # Apart, so that slow syncs hold up no read, and nothing holds up a probe.
+        self._readers = Threads(f"read-{spec.name}", _THREADS)
+        self._writers = Threads(f"write-{spec.name}", _THREADS)
+        self._prober = Threads(f"probe-{spec.name}", 1)
+        self._running: dict[Call[Any], _Running] = {}
+
+    @property
+    def id(self) -> str:
+        return self.record.id
+
+    @property
+    def is_down(self) -> bool:
+        return self.health.outage is not None
+
+    @property
+    def state(self) -> State:
+        if self.is_down:
+            return "down"
+        if self.record.draining:
+            return "draining"
+        if not self.has_room(1):
+            return "full"
+        return "slow" if self.health.slow_to_read or self.health.late_writes else "up"
+
+    @property
+    def problem(self) -> str | None:
+        return self.health.outage or self.health.write_refusal
+
+    @property
+    def space(self) -> Space | None:
+        """The tighter of what the backend reports and the capacity in the settings."""
+        capacity, measured = self.spec.capacity, self.measured
+        if capacity is None:
+            return measured
+        free = max(0, capacity - self.used)
+        return Space(capacity, min(free, measured.free) if measured else free)
+
+    def has_room(self, size: int) -> bool:
+        space = self.space
+        if self.health.full:
+            return False
+        return space is None or space.free - min(_RESERVE, space.total // 100) >= size
+
+    def get(self, name: str, start: int = 0, length: int | None = None) -> Call[bytes]:
+        latency = None if length is None else self.health.read_latency(length)
+        self.traffic["gets"] += 1
+        self.traffic["bytes_read"] += length or 0
+        return self._start(self._readers, latency, self.spec.backend.get, name, start, length)
+
+    def put(self, name: str, data: bytes | bytearray) -> Call[None]:
+        self.traffic["puts"] += 1
+        self.traffic["bytes_written"] += len(data)
+        self.used += len(data)
+        latency = self.health.write_latency
+        return self._start(self._writers, latency, self.spec.backend.put, name, memoryview(data))
+
+    def delete(self, name: str) -> Call[None]:
+        self.traffic["deletes"] += 1
+        return self._start(self._writers, None, self.spec.backend.delete, name)
+
+    async def entries(self, prefix: str) -> AsyncIterator[list[Entry]]:
+        """Everything under a prefix, a page at a time."""
+        listing = await self._start(self._readers, None, self.spec.backend.list, prefix).future
+        while True:
+            rest = itertools.islice(listing, _LIST_PAGE)
+            page: list[Entry] = await self._start(self._readers, None, list, rest).future
+            if not page:
+                return
+            yield page
+
+    def probe(self, function: Callable[[Backend], T]) -> Call[T]:
+        return self._start(self._prober, None, function, self.spec.backend)
+
+    def mark_late(self, call: Call[Any]) -> None:
+        """Have others avoid this backend for as long as `call` stays unanswered."""
+        running = self._running.get(call)
+        if running and not running.late:
+            running.late = True
+            self._count_late(running, 1)
+
+    def expire(self, timeout: float) -> None:
+        """Fail the calls that have had no answer for too long."""
+        deadline = time.monotonic() - timeout
+        for call, running in list(self._running.items()):
+            if running.started < deadline and not call.future.done():
+                self.mark_late(call)
+                self.health.outage = f"no answer in {timeout:g} s"
+                call.abandon(Unreachable(self.health.outage))
+
+    def close(self) -> None:
+        for call in self._running:
+            call.abandon(Unreachable("the backend was closed"))
+        for threads in (self._readers, self._writers, self._prober):
+            threads.close()
+
+    def _start(
+        self, threads: Threads, latency: Latency | None, function: Callable[..., T], *args: Any
+    ) -> Call[T]:
+        call = threads.start(_within_contract, function, *args)
+        call.on_end = self._ended
+        self._running[call] = _Running(time.monotonic(), latency, threads is self._writers)
+        return call
+
+    def _ended(self, call: Call[Any], error: BaseException | None) -> None:
+        running = self._running.pop(call)
+        if running.late:
+            self._count_late(running, -1)
+        if error is None:
+            self.health.succeeded()
+            if running.latency:
+                running.latency.record(time.monotonic() - running.started)
+        elif not isinstance(error, Missing | asyncio.CancelledError):
+            self.traffic["errors"] += 1
+            self.needs_probe = True
+            if running.writing:
+                self.health.refused_write(str(error), full=isinstance(error, Full))
+            if not isinstance(error, Full):
+                self.health.failed(str(error))
+
+    def _count_late(self, running: _Running, change: int) -> None:
+        if running.writing:
+            self.health.late_writes += change
+        else:
+            self.health.late_reads += change
+
+
+def _within_contract(function: Callable[..., T], *args: Any) -> T:
+    """Whatever else a backend raises, it costs that one shard and no more."""
+    try:
+        return function(*args)
+    except BackendError:
+        raise
+    except Exception as error:
+        raise Unreachable(f"{type(error).__name__}: {error}") from error
