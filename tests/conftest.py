@@ -2,4 +2,9 @@ import os
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
-pytest_plugins = ["tests.support.postgres", "tests.support.seaweedfs"]
+pytest_plugins = [
+    "tests.support.postgres",
+    "tests.support.seaweedfs",
+    "tests.support.server",
+    "tests.support.store",
+]

@@ -1,0 +1,42 @@
+"""Bytes that are durable on the backends, and wait for a commit to give them a name."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from strew.catalog.records import Bucket, Checksum, Extent
+from strew.objects import customer_keys
+from strew.objects.payload import Digester, Payload
+from strew.segments.holds import Hold
+from strew.segments.path import DataPath
+
+
+class Content(NamedTuple):
+    extents: Sequence[Extent]
+    size: int
+    etag: str
+    checksum: Checksum | None
+    nonce: str | None = None
+
+
+async def receive(
+    data: DataPath, bucket: Bucket, payload: Payload, customer_key: bytes | None, hold: Hold
+) -> Content:
+    digester = Digester(payload, data.cpu)
+    chunks, nonce = digester.chunks(), None
+    if customer_key:
+        nonce = customer_keys.new_nonce()
+        chunks = customer_keys.encrypt(chunks, customer_key, nonce)
+    extents = await data.intake.write(bucket, chunks, hold)
+    md5, checksum = await digester.finish()
+    if customer_key:
+        md5 = customer_keys.conceal(md5, customer_key)
+    return Content(extents, digester.size, md5.hex(), checksum, nonce)
+
+
+async def digest(data: DataPath, payload: Payload, extents: Sequence[Extent]) -> Content:
+    """Describe bytes that are stored already, by reading them."""
+    digester = Digester(payload, data.cpu)
+    async for _ in digester.chunks():
+        pass
+    md5, checksum = await digester.finish()
+    return Content(extents, digester.size, md5.hex(), checksum)

@@ -1,0 +1,125 @@
+"""How a key's versions change, inside a commit. Every write and delete comes through here."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from strew.catalog import buckets, versions
+from strew.catalog.buckets import Standing
+from strew.catalog.ids import new_id
+from strew.catalog.records import Attributes, Bucket, PartSummary, Version
+from strew.catalog.statements import Transaction
+from strew.errors import StrewError
+from strew.objects import locks
+from strew.objects.buckets import no_such_bucket
+from strew.objects.conditions import ALWAYS, Condition
+
+
+class Draft(NamedTuple):
+    """A version that is yet to be committed."""
+
+    key: str
+    size: int
+    etag: str
+    attributes: Attributes
+    parts: Sequence[PartSummary] = ()
+    upload_id: str | None = None
+    is_marker: bool = False
+
+
+class Deletion(NamedTuple):
+    key: str
+    version_id: str | None = None
+    condition: Condition = ALWAYS
+    bypass_governance: bool = False
+
+
+def standing(tx: Transaction, bucket: Bucket) -> Standing:
+    found = buckets.standing(tx, bucket.id)
+    if found is None:
+        raise no_such_bucket()
+    return found
+
+
+def check_quota(now: Standing, growth: int) -> None:
+    if now.quota is not None and growth > 0 and now.bytes + growth > now.quota:
+        message = f"This would take the bucket past its quota of {now.quota:,} bytes."
+        raise StrewError("QuotaExceeded", message)
+
+
+def foresee(tx: Transaction, bucket: Bucket, key: str, size: int, condition: Condition) -> None:
+    """Refuse, before its body is read, a write that could not be committed now."""
+    now, latest = standing(tx, bucket), versions.find(tx, bucket.id, key)
+    condition.check_write(latest)
+    replaced = _replaced(tx, now, latest)
+    check_quota(now, size - (replaced.size if replaced else 0))
+
+
+def append(
+    tx: Transaction, bucket: Bucket, draft: Draft, condition: Condition = ALWAYS, credit: int = 0
+) -> Version:
+    """Make a draft its key's latest version. The caller then gives it its extents.
+
+    `credit` is how many bytes the caller is about to free, for the quota.
+    """
+    now, latest = standing(tx, bucket), versions.find(tx, bucket.id, draft.key)
+    condition.check_write(latest)
+    replaced = _replaced(tx, now, latest)
+    growth = draft.size - (replaced.size if replaced else 0)
+    check_quota(now, growth - credit)
+    if replaced:
+        locks.check_removable(replaced, tx.now, bypass_governance=False)
+        versions.remove(tx, replaced)
+    if latest and not (replaced and replaced.id == latest.id):
+        versions.supersede(tx, latest, tx.now)
+    attributes = draft.attributes
+    version = Version(
+        id=new_id(after=latest.id) if latest else new_id(),
+        bucket=bucket.id,
+        key=draft.key,
+        size=draft.size,
+        etag=draft.etag,
+        modified=tx.now,
+        superseded=None,
+        is_null=now.versioning != "enabled",
+        is_marker=draft.is_marker,
+        attributes=attributes
+        if draft.is_marker
+        else locks.with_default(bucket, attributes, tx.now),
+    )
+    versions.add(tx, version, draft.parts, draft.upload_id)
+    buckets.count(tx, bucket.id, _objects(version) - _objects(replaced), growth)
+    return version
+
+
+def delete(tx: Transaction, bucket: Bucket, deletion: Deletion, owner: str = "") -> Version | None:
+    """Carry out a delete, and return the delete marker that it made or the version it removed."""
+    versioned = standing(tx, bucket).versioning != "off"
+    target = versions.find(tx, bucket.id, deletion.key, deletion.version_id)
+    if target and not target.is_marker:
+        deletion.condition.check(target)
+    if versioned and deletion.version_id is None:
+        marker = Draft(deletion.key, 0, "", Attributes(owner=owner), is_marker=True)
+        return append(tx, bucket, marker)
+    if target:
+        remove(tx, target, deletion.bypass_governance)
+    return target
+
+
+def remove(tx: Transaction, version: Version, bypass_governance: bool = False) -> None:
+    """Remove for good a version that was read in this transaction, unless it is locked."""
+    locks.check_removable(version, tx.now, bypass_governance)
+    versions.remove(tx, version)
+    buckets.count(tx, version.bucket, -_objects(version), -version.size)
+    if version.is_latest and (previous := versions.find(tx, version.bucket, version.key)):
+        versions.supersede(tx, previous, None)
+
+
+def _replaced(tx: Transaction, now: Standing, latest: Version | None) -> Version | None:
+    """Unless versioning is enabled, a new version takes the place of the null one."""
+    if latest is None or now.versioning == "enabled":
+        return None
+    return latest if latest.is_null else versions.find(tx, latest.bucket, latest.key, "null")
+
+
+def _objects(version: Version | None) -> int:
+    return int(version is not None and not version.is_marker)

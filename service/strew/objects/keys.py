@@ -1,0 +1,35 @@
+"""Storing access keys. What they may do is decided in `strew.auth`."""
+
+from collections.abc import Callable
+
+from strew.catalog import keys
+from strew.catalog.database import Catalog
+from strew.catalog.records import Key
+from strew.catalog.statements import Transaction
+from strew.errors import StrewError
+
+
+class Keys:
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+
+    async def add(self, key: Key) -> None:
+        def add(tx: Transaction) -> None:
+            if keys.find(tx, key.id):
+                raise StrewError("OperationAborted", f"The access key {key.id!r} exists already.")
+            keys.put(tx, key)
+
+        await self._catalog.write(add)
+
+    async def update(self, key_id: str, change: Callable[[Key], Key]) -> Key:
+        def update(tx: Transaction) -> Key:
+            key = keys.find(tx, key_id)
+            if key is None:
+                raise StrewError("NotFound", f"There is no access key {key_id!r}.")
+            keys.put(tx, changed := change(key))
+            return changed
+
+        return await self._catalog.write(update)
+
+    async def remove(self, key_id: str) -> None:
+        await self._catalog.write(keys.remove, key_id)

@@ -1,0 +1,101 @@
+"""An incoming body, and the proof that it arrived as it was sent."""
+
+import asyncio
+import hashlib
+from collections.abc import AsyncIterable, AsyncIterator
+from dataclasses import dataclass
+
+from strew.catalog.records import Checksum
+from strew.errors import StrewError
+from strew.objects import checksums
+from strew.segments.format import Buffer
+from strew.threads import Threads
+
+# Below this, a hop to a thread costs more than the hashing.
+_INLINE_BYTES = 64 << 10
+_BATCH_BYTES = 1 << 20
+_BATCH_CHUNKS = 1024
+
+
+@dataclass
+class Payload:
+    """What the sender says of a body. It is checked at the end, so a trailer can still add."""
+
+    chunks: AsyncIterable[Buffer]
+    size: int | None = None
+    md5: bytes | None = None
+    sha256: str | None = None
+    """In hex."""
+    checksum_algorithm: str | None = None
+    checksum: str | None = None
+    """In base64."""
+    limit: int | None = None
+    """The most bytes to accept."""
+
+
+class Digester:
+    """Passes a payload's chunks on, and hashes them meanwhile on another core."""
+
+    def __init__(self, payload: Payload, cpu: Threads) -> None:
+        self.size = 0
+        self._payload = payload
+        self._cpu = cpu
+        self._hashers: dict[str, checksums.Hasher] = {"MD5": hashlib.md5(usedforsecurity=False)}
+        if payload.sha256:
+            self._hashers["SHA256"] = checksums.hasher("SHA256")
+        if algorithm := payload.checksum_algorithm:
+            self._hashers[algorithm] = checksums.hasher(algorithm)
+        self._batch: list[Buffer] = []
+        self._hashing: asyncio.Future[None] | None = None
+        self._check_limit(payload.size or 0)
+
+    async def chunks(self) -> AsyncIterator[Buffer]:
+        handed_over = 0
+        async for chunk in self._payload.chunks:
+            self.size += len(chunk)
+            self._check_limit(self.size)
+            self._batch.append(chunk)
+            if self.size - handed_over >= _BATCH_BYTES or len(self._batch) >= _BATCH_CHUNKS:
+                await self._hand_over()
+                handed_over = self.size
+            yield chunk
+        if self.size <= _INLINE_BYTES and self._hashing is None:
+            self._hash(self._batch)
+        elif self._batch:
+            await self._hand_over()
+        declared = self._payload.size
+        if declared is not None and self.size != declared:
+            message = f"The body was to be {declared:,} bytes, and was {self.size:,}."
+            raise StrewError("IncompleteBody", message)
+
+    async def finish(self) -> tuple[bytes, Checksum | None]:
+        """The body's MD5 and checksum, if they are what the sender said."""
+        if self._hashing:
+            await self._hashing
+        payload, md5 = self._payload, self._hashers["MD5"].digest()
+        if payload.sha256 and payload.sha256.lower() != self._hashers["SHA256"].digest().hex():
+            message = "The body does not match x-amz-content-sha256."
+            raise StrewError("XAmzContentSHA256Mismatch", message)
+        if payload.md5 is not None and payload.md5 != md5:
+            raise StrewError("BadDigest", "The body does not match Content-MD5.")
+        if (algorithm := payload.checksum_algorithm) is None:
+            return md5, None
+        value = checksums.encode(self._hashers[algorithm].digest())
+        if payload.checksum not in (None, value):
+            raise StrewError("BadDigest", f"The body does not match its {algorithm} checksum.")
+        return md5, Checksum(algorithm, value)
+
+    async def _hand_over(self) -> None:
+        if self._hashing:
+            await self._hashing
+        self._hashing, self._batch = self._cpu.run(self._hash, self._batch), []
+
+    def _hash(self, chunks: list[Buffer]) -> None:
+        for hasher in self._hashers.values():
+            for chunk in chunks:
+                hasher.update(chunk)
+
+    def _check_limit(self, size: int) -> None:
+        limit = self._payload.limit
+        if limit is not None and size > limit:
+            raise StrewError("EntityTooLarge", f"The body can be at most {limit:,} bytes.")

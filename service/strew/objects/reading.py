@@ -1,0 +1,134 @@
+"""One version, opened for reading."""
+
+from collections.abc import AsyncGenerator
+from typing import NamedTuple
+
+from strew.catalog import extents, versions
+from strew.catalog.records import Bucket, Extent, PartSummary, Version
+from strew.catalog.statements import Transaction
+from strew.catalog.versions import Located
+from strew.errors import StrewError
+from strew.objects import customer_keys
+from strew.objects.conditions import no_such_key
+from strew.segments.path import DataPath
+
+
+class ByteRange(NamedTuple):
+    """As HTTP has it: `last` is included, and without `first` it counts from the end."""
+
+    first: int | None
+    last: int | None
+
+    def within(self, size: int) -> range | None:
+        if self.first is None:
+            return range(max(0, size - self.last), size) if self.last else None
+        if self.first >= size:
+            return None
+        return range(self.first, size if self.last is None else min(size, self.last + 1))
+
+
+Wanted = ByteRange | int | None
+"""A range, a part's number, or the whole object."""
+
+
+def existing(version: Version | None, version_id: str | None) -> Version:
+    """Refuse, as S3 does, a version that is missing or a delete marker."""
+    if version is None and version_id is not None:
+        raise StrewError("NoSuchVersion", "The version does not exist.")
+    if version is None:
+        raise no_such_key()
+    if not version.is_marker:
+        return version
+    headers = {"x-amz-delete-marker": "true", "x-amz-version-id": version.version_id}
+    if version_id is None:
+        raise StrewError("NoSuchKey", "The key was deleted.", headers)
+    raise StrewError("MethodNotAllowed", "The version is a delete marker.", headers)
+
+
+class Reading:
+    """A version and the extents of the wanted bytes, from one moment of the catalog.
+
+    Inside `with`, they stay readable whatever happens to the key.
+    """
+
+    def __init__(
+        self, data: DataPath, bucket: Bucket, located: Located, wanted: Wanted, found: list[Extent]
+    ) -> None:
+        self.bucket = bucket
+        self.version = located.version
+        self.wanted = wanted
+        self.extents = found
+        self._data = data
+        self._located = located
+        self._hold = data.holds.new()
+        self._hold.add(extent.segment for extent in found)
+
+    def __enter__(self) -> "Reading":
+        self._hold.__enter__()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._hold.__exit__()
+
+    @property
+    def span(self) -> range:
+        """The wanted bytes. Conditions come before ranges, so a bad one is refused only here."""
+        span = span_of(self._located, self.wanted)
+        if span is None and isinstance(self.wanted, int):
+            raise StrewError("InvalidPartNumber", "The object has no part of that number.")
+        if span is None:
+            size = self.version.size
+            headers = {"content-range": f"bytes */{size}"}
+            raise StrewError("InvalidRange", f"The object has only {size:,} bytes.", headers)
+        return span
+
+    def parts(self) -> list[PartSummary]:
+        """The parts of a multipart object."""
+        return self._located.parts() if self.version.attributes.part_count else []
+
+    def stream(self, customer_key: bytes | None = None) -> AsyncGenerator[bytes, None]:
+        """The wanted bytes. Close it if you stop early."""
+        customer_keys.check(self.version.attributes, customer_key)
+        span = self.span
+        assert len(span) == sum(extent.length for extent in self.extents)
+        pieces = self._data.reader.stream(self.extents, self._located.first_segment)
+        if customer_key:
+            return customer_keys.decrypt(pieces, customer_key, self._located.parts(), span.start)
+        return pieces
+
+
+def span_of(located: Located, wanted: Wanted) -> range | None:
+    version = located.version
+    if isinstance(wanted, ByteRange):
+        return wanted.within(version.size)
+    if wanted is None or (wanted == 1 and not version.attributes.part_count):
+        return range(version.size)
+    # S3 numbers an object's parts from 1, whatever numbers they were uploaded under.
+    sizes = [part.size for part in located.parts()]
+    if not 1 <= wanted <= version.attributes.part_count:
+        return None
+    return range(sum(sizes[: wanted - 1]), sum(sizes[:wanted]))
+
+
+def extents_in_sight(located: Located, wanted: Wanted) -> list[Extent] | None:
+    """The wanted extents, if the version's first is all that they need."""
+    span, first = span_of(located, wanted), located.first_extent
+    if not span:
+        return []
+    if first is None or span.stop > first.length:
+        return None
+    return [Extent(first.segment, first.offset + span.start, len(span))]
+
+
+def locate_with_extents(
+    tx: Transaction, bucket: Bucket, key: str, version_id: str | None, wanted: Wanted
+) -> tuple[Located, list[Extent]]:
+    located = locate(tx, bucket, key, version_id)
+    return located, extents.within(tx, located.version.id, span_of(located, wanted) or range(0))
+
+
+def locate(tx: Transaction, bucket: Bucket, key: str, version_id: str | None) -> Located:
+    located = versions.locate(tx, bucket.id, key, version_id)
+    existing(located.version if located else None, version_id)
+    assert located
+    return located

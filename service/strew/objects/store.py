@@ -1,0 +1,95 @@
+"""The store: what S3, REST and the jobs all work on."""
+
+import asyncio
+from collections.abc import Iterable
+
+from strew.catalog import backends as backend_rows
+from strew.catalog import data_keys, directory, store
+from strew.catalog.database import Catalog
+from strew.catalog.records import Directory
+from strew.errors import StartupError
+from strew.objects.buckets import Buckets
+from strew.objects.keys import Keys
+from strew.objects.listings import Listings
+from strew.objects.multipart import Uploads
+from strew.objects.objects import Objects
+from strew.segments.backends import BackendSpec
+from strew.segments.options import StoreOptions
+from strew.segments.path import DataPath
+
+
+class Store:
+    def __init__(self, options: StoreOptions) -> None:
+        """A store that touches nothing yet. `open` makes one that is ready for use."""
+        self.options = options
+        self.catalog = Catalog(options.catalog, options.clock)
+        self.data = DataPath(self.catalog, options)
+        self.backends = self.data.backends
+        self.buckets = Buckets(self.catalog, self.backends, self.data.keyring, options.scheme)
+        self.objects = Objects(self.catalog, self.data)
+        self.uploads = Uploads(self.catalog, self.data)
+        self.listings = Listings(self.catalog)
+        self.keys = Keys(self.catalog)
+        self._directory = Directory(-1, {}, {}, {}, {})
+        self._reloading = asyncio.Lock()
+        self._chores: list[asyncio.Task[None]] = []
+
+    @classmethod
+    async def open(cls, options: StoreOptions) -> "Store":
+        opened = cls(options)
+        try:
+            await opened._start()
+        except BaseException:
+            await opened.close()
+            raise
+        return opened
+
+    async def close(self) -> None:
+        for chore in self._chores:
+            chore.cancel()
+        self.data.close()
+        await self.catalog.close()
+
+    async def directory(self) -> Directory:
+        """Keys, buckets and backends as they are now, whichever gateway changed them last."""
+        revision = await self.catalog.lookup(store.revision)
+        if revision > self._directory.revision:
+            async with self._reloading:
+                if revision > self._directory.revision:
+                    self._directory = await self.catalog.read(directory.load)
+                    self.backends.follow(self._directory.backends)
+                    self.data.keyring.load(self._directory.data_keys)
+        return self._directory
+
+    async def use_backends(self, specs: Iterable[BackendSpec]) -> None:
+        """Work with these backends from now on, setting up any that are new to the store."""
+        self.backends.attach(specs)
+        await self.catalog.write(backend_rows.enrol, list(self.backends.by_name))
+        self.backends.follow((await self.directory()).backends)
+        await self.backends.probe()
+        await self.backends.count_usage()
+
+    async def _start(self) -> None:
+        await self.catalog.migrate()
+        self.backends.attach(self.options.backends)
+        await self.backends.identify_store()
+        await self._unlock()
+        await self.use_backends(self.options.backends)
+        chores = (
+            self.backends.watch(),
+            self.backends.keep_counting_usage(),
+            self.data.holds.keep_renewing(),
+        )
+        self._chores = [asyncio.create_task(chore) for chore in chores]
+
+    async def _unlock(self) -> None:
+        keyring = self.data.keyring
+        if keyring.enabled:
+            await self.catalog.write(data_keys.add_first, keyring.wrap_new_key())
+        if keyring.load(await self.catalog.read(data_keys.every)):
+            return
+        raise StartupError(
+            "The master key in [encryption] key_file is not this store's."
+            if keyring.enabled
+            else "This store is encrypted. Set [encryption] key_file to its master key."
+        )
