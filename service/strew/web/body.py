@@ -1,0 +1,51 @@
+"""A request's body. A disconnect or a stall is an error, and never the end of it."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterable, AsyncIterator
+
+from strew.errors import StrewError
+from strew.web.asgi import Receive
+
+MAX_DOCUMENT_BYTES = 4 << 20
+# Each byte buys its sender this much time, so that a trickle times out as silence does.
+_SECONDS_PER_BYTE = 1 / 256
+
+
+class RequestBody:
+    __slots__ = ("_receive", "_timeout", "finished")
+
+    def __init__(self, receive: Receive, timeout: float) -> None:
+        self._receive = receive
+        self._timeout = timeout
+        self.finished = False
+        """Until then, an answer to a request with a body must close the connection."""
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        allowance = self._timeout
+        while not self.finished:
+            started = time.monotonic()
+            try:
+                async with asyncio.timeout(allowance):
+                    message = await self._receive()
+            except TimeoutError:
+                reason = f"The body stalled for longer than the limit of {self._timeout:g} s."
+                raise StrewError("RequestTimeout", reason) from None
+            if message["type"] != "http.request":
+                raise StrewError("IncompleteBody", "The connection was lost during the body.")
+            self.finished = not message.get("more_body", False)
+            if chunk := message.get("body", b""):
+                earned = len(chunk) * _SECONDS_PER_BYTE - (time.monotonic() - started)
+                allowance = min(self._timeout, allowance + earned)
+                yield chunk
+
+
+async def read_document(
+    chunks: AsyncIterable[bytes | bytearray | memoryview], limit: int = MAX_DOCUMENT_BYTES
+) -> bytes:
+    document = bytearray()
+    async for chunk in chunks:
+        document += chunk
+        if len(document) > limit:
+            raise StrewError("MaxMessageLengthExceeded", f"The body is over {limit:,} bytes.")
+    return bytes(document)
