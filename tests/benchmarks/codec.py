@@ -64,12 +64,13 @@ def contenders(isal, match, operation, k, m, size):
             isal_call(isal, match, code.parity_matrix, data, out),
         )
     else:
-        # The worst case: m data rows are lost.
-        given, wanted, expected = {i: rows[i] for i in range(m, k + m)}, list(range(m)), data[:m]
+        # The worst case: m data rows are lost. The rest come as memoryviews, as the store's do.
+        given = {index: rows[index].data for index in range(m, k + m)}
+        wanted, expected = list(range(m)), data[:m]
         _, matrix = matrices.decode_matrix(code.kind, k, m, tuple(given), tuple(wanted))
         calls = (
             lambda: code.reconstruct(given, wanted, out=out),
-            isal_call(isal, match, matrix, list(given.values()), out),
+            isal_call(isal, match, matrix, rows[m : k + m], out),
         )
     for call in calls:
         out[:] = 0

@@ -41,6 +41,8 @@ def as_array(row: Row) -> Array:
 
 def empty_like(rows: Rows, count: int) -> Array:
     """`count` unset rows as long as the given ones."""
+    if isinstance(rows, np.ndarray) and rows.ndim == 2:
+        return np.empty((count, rows.shape[1]), np.uint8)
     first: Any = rows[0] if len(rows) else b""
     if isinstance(first, int):
         raise ValueError("rows must be a 2-D uint8 array or a sequence of buffers, not of numbers")
