@@ -33,8 +33,6 @@ ACTIONS = {
     "s3:GetLifecycleConfiguration": _READ,
     "s3:GetObject": Needs("read", object_acl="READ"),
     "s3:GetObjectVersion": Needs("read", object_acl="READ"),
-    "s3:GetObjectAttributes": Needs("read", object_acl="READ"),
-    "s3:GetObjectVersionAttributes": Needs("read", object_acl="READ"),
     "s3:GetObjectAcl": Needs("read", object_acl="READ_ACP", object_owner=True),
     "s3:GetObjectVersionAcl": Needs("read", object_acl="READ_ACP", object_owner=True),
     "s3:GetObjectTagging": Needs("read", object_owner=True),
@@ -86,6 +84,6 @@ _FOREIGN_ACTIONS = """
     GetIntelligentTieringConfiguration PutIntelligentTieringConfiguration
     GetReplicationConfiguration PutReplicationConfiguration GetObjectVersionForReplication
     ReplicateObject ReplicateDelete ReplicateTags ObjectOwnerOverrideToBucketOwner
-    GetObjectTorrent GetObjectVersionTorrent
+    GetObjectTorrent GetObjectVersionTorrent GetObjectAttributes GetObjectVersionAttributes
 """
 NAMEABLE_ACTIONS = (*ACTIONS, *(f"s3:{name}" for name in _FOREIGN_ACTIONS.split()))

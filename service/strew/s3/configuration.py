@@ -83,34 +83,25 @@ async def save(
     await call.store.buckets.update(call.bucket, change)
 
 
-async def permitted_version(
-    call: Call, action: str, facts: Mapping[str, Fact] | None = None
-) -> Version:
-    """The version that the request names, if the caller may do this to it."""
-    key = call.request.key
-    lookup = call.store.objects.head(call.bucket, key, call.version_id)
-    return await call.caller.require_version(action, call.bucket, key, lookup, facts)
-
-
 async def permitted_change(
     call: Call,
-    action: str,
     root: str,
     read: Callable[[Element], Value],
     facts_of: Callable[[Value], Mapping[str, Fact]],
 ) -> tuple[Version, Value]:
-    """For a change that a policy may allow or deny by what the body holds."""
+    """Decide on a change to a version that a policy may allow or deny by what the body holds."""
+    bucket, key = call.bucket, call.request.key
+
+    async def decide(facts: Mapping[str, Fact]) -> Version:
+        lookup = call.store.objects.head(bucket, key, call.version_id)
+        return await call.caller.require_version(call.action, bucket, key, lookup, facts)
+
     try:
         value = read(await call.read_xml(root))
     except StrewError:
-        await permitted_version(call, action)
+        await decide({})
         raise
-    return await permitted_version(call, action, facts_of(value)), value
-
-
-def object_action(call: Call, verb: str, subject: str) -> str:
-    """Such as s3:GetObjectAcl, or s3:GetObjectVersionAcl where a version is named."""
-    return f"s3:{verb}Object{'' if call.version_id is None else 'Version'}{subject}"
+    return await decide(facts_of(value)), value
 
 
 def version_id_header(bucket: Bucket, version: Version) -> dict[str, str]:

@@ -12,9 +12,7 @@ from strew.s3 import xml
 from strew.s3.call import Call
 from strew.s3.configuration import (
     check_children,
-    object_action,
     one_of,
-    permitted_version,
     save,
     section,
     stored,
@@ -41,18 +39,32 @@ async def get_bucket_acl(call: Call) -> Response:
     return _answer(call, call.bucket.owner, call.bucket.config.get("acl"), {})
 
 
-@operation("PUT", "object", "acl", action=None, query=["versionId"])
+@operation(
+    "PUT",
+    "object",
+    "acl",
+    action="s3:PutObjectAcl",
+    version_action="s3:PutObjectVersionAcl",
+    decided="on version",
+)
 async def put_object_acl(call: Call) -> Response:
-    version = await permitted_version(call, object_action(call, "Put", "Acl"))
+    version = call.version
     entries = await _requested(call, _owner_of(call.bucket, version))
     acl.check_acceptable(call.bucket, entries)
     await call.store.objects.describe(call.bucket, version, lambda old: old._replace(acl=entries))
     return Response(200, version_id_header(call.bucket, version))
 
 
-@operation("GET", "object", "acl", action=None, query=["versionId"])
+@operation(
+    "GET",
+    "object",
+    "acl",
+    action="s3:GetObjectAcl",
+    version_action="s3:GetObjectVersionAcl",
+    decided="on version",
+)
 async def get_object_acl(call: Call) -> Response:
-    version = await permitted_version(call, object_action(call, "Get", "Acl"))
+    version = call.version
     headers = version_id_header(call.bucket, version)
     return _answer(call, _owner_of(call.bucket, version), version.attributes.acl, headers)
 
@@ -159,17 +171,13 @@ def _owner_of(bucket: Bucket, version: Version) -> str:
 
 
 def _answer(call: Call, owner: str, entries: Acl | None, headers: Mapping[str, str]) -> Response:
-    def person(canonical_id: str) -> dict[str, str | None]:
-        name = call.access.name_of(call.directory, canonical_id)
-        return {"ID": canonical_id, "DisplayName": name or None}
-
-    def grantee(who: str) -> dict[str, str | None]:
+    def grantee(who: str) -> dict[str, str]:
         if who in acl.GROUPS:
             return {"@xmlns:xsi": _SCHEMA_INSTANCE, "@xsi:type": "Group", "URI": who}
-        return {"@xmlns:xsi": _SCHEMA_INSTANCE, "@xsi:type": "CanonicalUser", **person(who)}
+        return {"@xmlns:xsi": _SCHEMA_INSTANCE, "@xsi:type": "CanonicalUser", **call.owner(who)}
 
     default = entries is None or acl.disabled(call.bucket)
     shown = acl.private(owner) if default else acl.in_force(call.bucket, entries)
     grants = [{"Grantee": grantee(who), "Permission": permission} for who, permission in shown]
-    content = {"Owner": person(owner), "AccessControlList": {"Grant": grants}}
+    content = {"Owner": call.owner(owner), "AccessControlList": {"Grant": grants}}
     return xml_response("AccessControlPolicy", content, headers)

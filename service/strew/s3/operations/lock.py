@@ -14,7 +14,6 @@ from strew.s3.configuration import (
     one_of,
     parse_time,
     permitted_change,
-    permitted_version,
     section,
 )
 from strew.s3.response import Response, xml_response
@@ -51,10 +50,17 @@ async def get_object_lock_configuration(call: Call) -> Response:
     return xml_response(_ROOT, content)
 
 
-@operation("PUT", "object", "retention", action=None, query=["versionId"])
+@operation(
+    "PUT",
+    "object",
+    "retention",
+    action="s3:PutObjectRetention",
+    version_action="s3:PutObjectRetention",
+    decided="by handler",
+)
 async def put_object_retention(call: Call) -> Response:
     version, retention = await permitted_change(
-        call, "s3:PutObjectRetention", "Retention", _read_retention, lambda r: lock_facts(r, None)
+        call, "Retention", _read_retention, lambda r: lock_facts(r, None)
     )
     _require_enabled(call)
     bypass = call.request.header_flag("x-amz-bypass-governance-retention") and call.caller.may(
@@ -66,9 +72,16 @@ async def put_object_retention(call: Call) -> Response:
     return Response()
 
 
-@operation("GET", "object", "retention", action=None, query=["versionId"])
+@operation(
+    "GET",
+    "object",
+    "retention",
+    action="s3:GetObjectRetention",
+    version_action="s3:GetObjectRetention",
+    decided="on version",
+)
 async def get_object_retention(call: Call) -> Response:
-    retention = (await permitted_version(call, "s3:GetObjectRetention")).attributes.retention
+    retention = call.version.attributes.retention
     _require_enabled(call)
     if retention is None:
         raise StrewError("NoSuchObjectLockConfiguration", "The version has no retention.")
@@ -76,18 +89,32 @@ async def get_object_retention(call: Call) -> Response:
     return xml_response("Retention", {"Mode": retention.mode, "RetainUntilDate": until})
 
 
-@operation("PUT", "object", "legal-hold", action=None, query=["versionId"])
+@operation(
+    "PUT",
+    "object",
+    "legal-hold",
+    action="s3:PutObjectLegalHold",
+    version_action="s3:PutObjectLegalHold",
+    decided="by handler",
+)
 async def put_object_legal_hold(call: Call) -> Response:
     version, hold = await permitted_change(
-        call, "s3:PutObjectLegalHold", "LegalHold", _read_hold, lambda on: lock_facts(None, on)
+        call, "LegalHold", _read_hold, lambda on: lock_facts(None, on)
     )
     await call.store.objects.describe(call.bucket, version, lambda a: a._replace(legal_hold=hold))
     return Response()
 
 
-@operation("GET", "object", "legal-hold", action=None, query=["versionId"])
+@operation(
+    "GET",
+    "object",
+    "legal-hold",
+    action="s3:GetObjectLegalHold",
+    version_action="s3:GetObjectLegalHold",
+    decided="on version",
+)
 async def get_object_legal_hold(call: Call) -> Response:
-    hold = (await permitted_version(call, "s3:GetObjectLegalHold")).attributes.legal_hold
+    hold = call.version.attributes.legal_hold
     _require_enabled(call)
     if hold is None:
         raise StrewError("NoSuchObjectLockConfiguration", "The version never had a legal hold.")

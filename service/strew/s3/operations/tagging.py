@@ -12,9 +12,7 @@ from strew.s3 import xml
 from strew.s3.call import Call
 from strew.s3.configuration import (
     check_children,
-    object_action,
     permitted_change,
-    permitted_version,
     save,
     section,
     stored,
@@ -45,24 +43,43 @@ async def delete_bucket_tagging(call: Call) -> Response:
     return Response(204)
 
 
-@operation("PUT", "object", "tagging", action=None, query=["versionId"])
+@operation(
+    "PUT",
+    "object",
+    "tagging",
+    action="s3:PutObjectTagging",
+    version_action="s3:PutObjectVersionTagging",
+    decided="by handler",
+)
 async def put_object_tagging(call: Call) -> Response:
-    action = object_action(call, "Put", "Tagging")
-    version, tags = await permitted_change(call, action, "Tagging", tags_from_xml, tag_facts)
+    version, tags = await permitted_change(call, "Tagging", tags_from_xml, tag_facts)
     return Response(200, await _retag(call, version, tags))
 
 
-@operation("GET", "object", "tagging", action=None, query=["versionId"])
+@operation(
+    "GET",
+    "object",
+    "tagging",
+    action="s3:GetObjectTagging",
+    version_action="s3:GetObjectVersionTagging",
+    decided="on version",
+)
 async def get_object_tagging(call: Call) -> Response:
-    version = await permitted_version(call, object_action(call, "Get", "Tagging"))
+    version = call.version
     content = {"TagSet": {"Tag": tag_elements(version.attributes.tags)}}
     return xml_response("Tagging", content, version_id_header(call.bucket, version))
 
 
-@operation("DELETE", "object", "tagging", action=None, query=["versionId"])
+@operation(
+    "DELETE",
+    "object",
+    "tagging",
+    action="s3:DeleteObjectTagging",
+    version_action="s3:DeleteObjectVersionTagging",
+    decided="on version",
+)
 async def delete_object_tagging(call: Call) -> Response:
-    version = await permitted_version(call, object_action(call, "Delete", "Tagging"))
-    return Response(204, await _retag(call, version, {}))
+    return Response(204, await _retag(call, call.version, {}))
 
 
 def tags_from_xml(tagging: Element, most: int = MAX_OBJECT_TAGS) -> dict[str, str]:
