@@ -1,10 +1,124 @@
-"""What an operation is given."""
+"""What an operation is given: a request whose sender is known, and the store to act on."""
 
-from dataclasses import dataclass
+from collections.abc import AsyncIterable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+from xml.etree.ElementTree import Element
 
+from strew.auth import ANONYMOUS, Access, Caller, Principal
+from strew.catalog.records import Bucket, Directory, Version
+from strew.errors import StrewError
+from strew.objects import Store
+from strew.objects.buckets import no_such_bucket
+from strew.objects.payload import Digester, Payload
+from strew.objects.reading import Reading, Wanted
+from strew.s3 import signing, xml
+from strew.s3.payloads import payload_of
 from strew.s3.request import Request
+from strew.s3.response import Response
+from strew.s3.routing import Operation
+from strew.s3.signing.v4 import Chain
+from strew.web.body import MAX_DOCUMENT_BYTES, read_document
 
 
 @dataclass(slots=True)
 class Call:
+    store: Store
+    access: Access
+    region: str
+    directory: Directory
+    scope: Mapping[str, Any]
     request: Request
+    request_id: str
+    body: AsyncIterable[bytes]
+    held: ExitStack
+    """What must stay open until the response has been sent."""
+
+    caller: Caller = field(init=False)
+    action: str = field(init=False)
+    version: Version = field(init=False)
+    """Only for an operation that is decided on its version."""
+    _chain: Chain | None = None
+
+    @property
+    def bucket(self) -> Bucket:
+        return self.find_bucket(self.request.bucket, "x-amz-expected-bucket-owner")
+
+    @property
+    def version_id(self) -> str | None:
+        version_id = self.request.query.get("versionId")
+        if version_id == "":
+            raise StrewError("InvalidArgument", "A version id cannot be empty.")
+        return version_id
+
+    def authenticate(self) -> None:
+        proof = signing.verify(self.request, self.secret_of)
+        self._chain = proof.chain if proof else None
+        self.speak_for(proof.key_id if proof else None)
+
+    def secret_of(self, key_id: str) -> str:
+        return self._principal(key_id).secret
+
+    def speak_for(self, key_id: str | None) -> None:
+        """Take the request to be from this key, whose signature has been checked."""
+        principal = ANONYMOUS if key_id is None else self._principal(key_id)
+        self.caller = Caller(principal, self.scope, self.request.headers, self.request.query)
+
+    async def run(self, operation: Operation) -> Response:
+        if operation.action:
+            self.action = (self.version_id and operation.version_action) or operation.action
+            key = self.request.key
+            if operation.decided == "first":
+                self.caller.require(self.action, self.bucket, key or None)
+            elif operation.decided == "on version":
+                bucket = self.bucket
+                lookup = self.store.objects.head(bucket, key, self.version_id)
+                self.version = await self.caller.require_version(self.action, bucket, key, lookup)
+        return await operation.handler(self)
+
+    def find_bucket(self, name: str, owner_header: str) -> Bucket:
+        bucket = self.directory.buckets.get(name)
+        if bucket is None:
+            raise no_such_bucket()
+        if self.request.headers.get(owner_header, bucket.owner) != bucket.owner:
+            raise StrewError("AccessDenied", f"The bucket's owner is not the {owner_header}.")
+        return bucket
+
+    async def open(
+        self, action: str, bucket: Bucket, key: str, version_id: str | None, wanted: Wanted = None
+    ) -> Reading:
+        """Open a version, and decide on that very one. It stays readable until the call ends."""
+        with_body = self.request.method != "HEAD" and "attributes" not in self.request.query
+        with self.caller.hiding_absence(action, bucket, key):
+            reading = await self.store.objects.open(
+                bucket, key, version_id, wanted, with_body=with_body
+            )
+        self.caller.require(action, bucket, key, reading.version)
+        return self.held.enter_context(reading)
+
+    def payload(self, limit: int, *, with_checksum: bool = True) -> Payload:
+        return payload_of(self.request.headers, self.body, self._chain, limit, with_checksum)
+
+    async def read(self, *, with_checksum: bool = True) -> bytes:
+        """A whole document, once its digests have been checked."""
+        payload = self.payload(MAX_DOCUMENT_BYTES, with_checksum=with_checksum)
+        digester = Digester(payload, self.store.data.cpu)
+        document = await read_document(digester.chunks())
+        await digester.finish()
+        return document
+
+    async def read_xml(self, root: str, *, with_checksum: bool = True) -> Element:
+        document = await self.read(with_checksum=with_checksum)
+        return await self.store.data.cpu.run(xml.parse, document, root)
+
+    def owner(self, canonical_id: str) -> dict[str, str]:
+        """An owner, as documents show one."""
+        name = self.access.name_of(self.directory, canonical_id)
+        return {"ID": canonical_id, "DisplayName": name}
+
+    def _principal(self, key_id: str) -> Principal:
+        principal = self.access.find(self.directory, key_id)
+        if principal is None:
+            raise StrewError("InvalidAccessKeyId", "The access key does not exist, or was revoked.")
+        return principal

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
-from urllib.parse import unquote_to_bytes
+from urllib.parse import quote, unquote_to_bytes
 
 from strew.errors import StrewError
 
 MAX_HEAD_BYTES = 32 * 1024
+_HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+_CONTROL = re.compile("[\0-\x08\n-\x1f\x7f]")
 _DIGITS = re.compile(r"[0-9]{1,19}")
 
 
@@ -15,7 +17,6 @@ class Request:
     """Header names are lower case. Their values are Latin-1, so that each byte survives."""
 
     __slots__ = (
-        "address",
         "bucket",
         "headers",
         "key",
@@ -30,7 +31,6 @@ class Request:
     def __init__(self, scope: Mapping[str, Any], domain: str | None = None) -> None:
         self.method: str = scope["method"]
         self.secure: bool = scope["scheme"] == "https"
-        self.address: str = scope["client"][0] if scope.get("client") else ""
         self.raw_path: str = scope["raw_path"].decode("latin-1")
         self.raw_query: str = scope["query_string"].decode("latin-1")
         self.headers = _join_headers(scope["headers"], len(self.raw_path) + len(self.raw_query))
@@ -52,6 +52,10 @@ class Request:
     def header_flag(self, name: str) -> bool:
         return self.headers.get(name, "").lower() == "true"
 
+    def object_url(self) -> str:
+        path = self.key if self.virtual_host else f"{self.bucket}/{self.key}"
+        return f"http{'s' * self.secure}://{self.headers.get('host', '')}/{quote(path)}"
+
 
 def whole_number(text: str, name: str) -> int:
     if not _DIGITS.fullmatch(text):
@@ -72,6 +76,15 @@ def percent_decode(text: str) -> str:
 def as_header_value(text: str) -> str:
     """The form that text would have had, had it arrived in a header."""
     return text.encode().decode("latin-1")
+
+
+def header_from(name: str, text: str) -> tuple[str, str]:
+    """A header, from a query parameter or form field that stands in for one."""
+    if not _HEADER_NAME.fullmatch(name) or _CONTROL.search(text):
+        raise StrewError(
+            "InvalidArgument", f"{name[:100]!r} holds a character that a header cannot carry."
+        )
+    return name.lower(), as_header_value(text)
 
 
 def _join_headers(pairs: Iterable[tuple[bytes, bytes]], size: int) -> dict[str, str]:

@@ -1,6 +1,6 @@
 """What an operation answers with."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncGenerator, Mapping
 from dataclasses import dataclass, field
 
 from strew.errors import StrewError
@@ -9,19 +9,18 @@ from strew.s3 import xml
 
 @dataclass(slots=True)
 class Response:
-    """Header names are lower case. A streamed body brings its own content-length."""
+    """Header names are lower case."""
 
     status: int = 200
     headers: dict[str, str] = field(default_factory=dict)
-    body: bytes | AsyncIterator[bytes | memoryview] = b""
+    body: bytes | AsyncGenerator[bytes, None] = b""
 
 
 def xml_response(
     root: str, content: Mapping[str, object] | str, headers: Mapping[str, str] | None = None
 ) -> Response:
     """See `xml.render` for the shape of the content."""
-    document = xml.render(root, {"@xmlns": xml.NAMESPACE, "": content})
-    return _document(200, document, headers or {})
+    return plain_xml_response(200, root, {"@xmlns": xml.NAMESPACE, "": content}, headers or {})
 
 
 def error_response(error: StrewError, resource: str, request_id: str) -> Response:
@@ -31,9 +30,12 @@ def error_response(error: StrewError, resource: str, request_id: str) -> Respons
         "Resource": resource,
         "RequestId": request_id,
     }
-    return _document(error.status, xml.render("Error", fields), error.headers)
+    return plain_xml_response(error.status, "Error", fields, error.headers)
 
 
-def _document(status: int, document: str, headers: Mapping[str, str]) -> Response:
-    body = xml.DECLARATION + document.encode(errors="replace")
+def plain_xml_response(
+    status: int, root: str, content: Mapping[str, object], headers: Mapping[str, str]
+) -> Response:
+    """One of the few documents that S3 gives no namespace."""
+    body = xml.DECLARATION + xml.render(root, content).encode(errors="replace")
     return Response(status, {"content-type": "application/xml", **headers}, body)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from strew.s3.call import Call
 
 Target = Literal["service", "bucket", "object"]
+Decided = Literal["first", "on version", "by handler"]
 Handler = Callable[["Call"], Awaitable[Response]]
 
 SIGNATURE_QUERY = frozenset({"AWSAccessKeyId", "Expires", "Signature"}) | {
@@ -32,12 +33,8 @@ class Operation:
     query: frozenset[str]
     action: str | None
     version_action: str | None
+    decided: Decided
     handler: Handler
-
-    def action_for(self, request: Request) -> str | None:
-        if self.version_action and "versionId" in request.query:
-            return self.version_action
-        return self.action
 
 
 OPERATIONS: dict[tuple[str, Target, str, bool], Operation] = {}
@@ -50,15 +47,16 @@ def operation(
     *,
     action: str | None,
     version_action: str | None = None,
+    decided: Decided = "first",
     query: Iterable[str] = (),
     copies: bool = False,
 ) -> Callable[[Handler], Handler]:
     """Enter a handler in the table, under its own name in CamelCase.
 
-    The caller must be allowed `action` before the handler runs. An operation that has a
-    `version_action` takes a versionId, and needs that action when one is given. None is for a
-    handler that asks about each key itself, or that is open to all. `copies` selects requests
-    that carry x-amz-copy-source.
+    The caller needs `action`, which is None only for what is open to all. An operation that has a
+    `version_action` takes a versionId, and needs that instead when one is given. Access is decided
+    "first", or "on version", which looks up `call.version` first, or else "by handler", where the
+    decision needs what only the handler knows. `copies` selects requests with x-amz-copy-source.
     """
 
     def enter(handler: Handler) -> Handler:
@@ -66,7 +64,7 @@ def operation(
         assert route not in OPERATIONS, route
         names = _COMMON_QUERY | {subresource, *query} | ({"versionId"} if version_action else set())
         name = handler.__name__.title().replace("_", "")
-        OPERATIONS[route] = Operation(name, *route, names, action, version_action, handler)
+        OPERATIONS[route] = Operation(name, *route, names, action, version_action, decided, handler)
         return handler
 
     return enter

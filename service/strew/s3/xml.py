@@ -14,7 +14,6 @@ from strew.text import decode_text
 
 NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
 DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
-MAX_DOCUMENT_BYTES = 4 << 20
 MAX_DEPTH = 32
 MAX_NODES = 100_000  # room for 10,000 parts, each with every checksum
 
@@ -89,6 +88,11 @@ def boolean(parent: Element, name: str) -> bool:
 
 def timestamp(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
+
+
+def can_carry(text: str) -> bool:
+    """Whether every parser will accept this text."""
+    return not _CONTROL.search(text)
 
 
 def render(name: str, content: object) -> str:

@@ -1,16 +1,13 @@
 """Proves which key sent a request."""
 
-import re
-
 from strew.errors import StrewError
-from strew.s3.request import Request, as_header_value
+from strew.s3.request import Request, header_from
 from strew.s3.routing import SIGNATURE_QUERY
 from strew.s3.signing import v2, v4
 from strew.s3.signing.proof import Proof, SecretOf
 
 # The JavaScript SDK presigns uploads with the checksum of the body that it lacks: an empty one.
 _PLACEHOLDER = ("x-amz-checksum-crc32", "AAAAAA==")
-_CONTROL = re.compile("[\0-\x08\n-\x1f\x7f]")
 
 
 def verify(request: Request, secret_of: SecretOf) -> Proof | None:
@@ -39,10 +36,8 @@ def verify(request: Request, secret_of: SecretOf) -> Proof | None:
 
 
 def _headers_in(query: dict[str, str]) -> dict[str, str]:
-    headers = {}
-    for name in query.keys() - SIGNATURE_QUERY:
-        if name.lower().startswith("x-amz-") or name in ("content-md5", "content-type"):
-            if not name.isascii() or _CONTROL.search(name + query[name]):
-                raise StrewError("InvalidArgument", f"{name[:100]!r} cannot stand for a header.")
-            headers[name.lower()] = as_header_value(query[name])
-    return headers
+    return dict(
+        header_from(name, query[name])
+        for name in query.keys() - SIGNATURE_QUERY
+        if name.lower().startswith("x-amz-") or name in ("content-md5", "content-type")
+    )

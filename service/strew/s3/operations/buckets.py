@@ -1,0 +1,89 @@
+"""Listing, creating, finding and deleting buckets."""
+
+from strew.errors import StrewError
+from strew.s3 import xml
+from strew.s3.call import Call
+from strew.s3.response import Response, xml_response
+from strew.s3.routing import operation
+from strew.s3.sharing_headers import bucket_config
+
+_MAX_BUCKETS_PAGE = 10_000
+
+
+@operation(
+    "GET",
+    "service",
+    action="s3:ListAllMyBuckets",
+    decided="by handler",
+    query=("bucket-region", "continuation-token", "max-buckets", "prefix"),
+)
+async def list_buckets(call: Call) -> Response:
+    visible, query = call.caller.visible_buckets(call.directory), call.request.query
+    limit = call.request.query_integer("max-buckets", _MAX_BUCKETS_PAGE)
+    if not 1 <= limit <= _MAX_BUCKETS_PAGE:
+        raise StrewError("InvalidArgument", f"max-buckets must be 1 to {_MAX_BUCKETS_PAGE:,}.")
+    prefix, after = query.get("prefix", ""), query.get("continuation-token", "")
+    found = [b for b in visible if b.name.startswith(prefix) and b.name > after]
+    if query.get("bucket-region", call.region) != call.region:
+        found = []
+    listed = [
+        {"Name": b.name, "CreationDate": xml.timestamp(b.created), "BucketRegion": call.region}
+        for b in found[:limit]
+    ]
+    return xml_response(
+        "ListAllMyBucketsResult",
+        {
+            "Owner": call.owner(call.caller.principal.account),
+            "Buckets": {"Bucket": listed},
+            "Prefix": query.get("prefix"),
+            "ContinuationToken": found[limit - 1].name if len(found) > limit else None,
+        },
+    )
+
+
+@operation("PUT", "bucket", action="s3:CreateBucket", decided="by handler")
+async def create_bucket(call: Call) -> Response:
+    name = call.request.bucket
+    owner = call.caller.require_create(call.directory, name)
+    config = bucket_config(call, owner)
+    lock_enabled = call.request.header_flag("x-amz-bucket-object-lock-enabled")
+    await _check_configuration(call)
+    try:
+        await call.store.buckets.create(name, owner, lock_enabled=lock_enabled, config=config)
+    except StrewError as error:
+        existing = (await call.store.directory()).buckets.get(name)
+        taken = error.code == "BucketAlreadyExists"
+        if not (taken and existing and call.caller.holds(existing, "write")):
+            raise
+        # To answer 200 would say that the settings had been applied.
+        if lock_enabled > existing.lock_enabled or any(
+            existing.config.get(setting) != value for setting, value in config.items()
+        ):
+            message = "The bucket exists already, with other settings."
+            raise StrewError("BucketAlreadyOwnedByYou", message) from None
+    return Response(200, {"location": f"/{name}"})
+
+
+@operation("HEAD", "bucket", action="s3:ListBucket")
+async def head_bucket(call: Call) -> Response:
+    return Response(200, {"x-amz-bucket-region": call.region})
+
+
+@operation("GET", "bucket", "location", action="s3:GetBucketLocation")
+async def get_bucket_location(call: Call) -> Response:
+    return xml_response("LocationConstraint", "" if call.region == "us-east-1" else call.region)
+
+
+@operation("DELETE", "bucket", action="s3:DeleteBucket")
+async def delete_bucket(call: Call) -> Response:
+    await call.store.buckets.delete(call.bucket)
+    return Response(204)
+
+
+async def _check_configuration(call: Call) -> None:
+    """Any location will do, as any signing region does: a store has only the one."""
+    if document := await call.read():
+        for setting in xml.parse(document, "CreateBucketConfiguration"):
+            if setting.tag != "LocationConstraint":
+                message = f"<{setting.tag[:60]}> is not implemented when creating a bucket."
+                raise StrewError("NotImplemented", message)

@@ -1,0 +1,180 @@
+"""Pages of objects, versions and multipart uploads."""
+
+from base64 import b64decode, urlsafe_b64encode
+from collections.abc import Callable
+from typing import Any
+from urllib.parse import quote
+
+from strew.catalog.records import Version
+from strew.errors import StrewError
+from strew.objects.limits import MAX_PAGE
+from strew.objects.listings import Page, Query
+from strew.s3 import xml
+from strew.s3.call import Call
+from strew.s3.object_headers import STORAGE_CLASS, quoted
+from strew.s3.operations.multipart import upload_fields
+from strew.s3.response import Response, xml_response
+from strew.s3.routing import operation
+
+_SHARED_QUERY = ("delimiter", "encoding-type", "prefix")
+Fields = dict[str, object]
+
+
+class _Listing:
+    """What the four listings share: their query, and how they write keys."""
+
+    def __init__(self, call: Call, limit_name: str, after: str, after_id: str | None = None):
+        request = call.request
+        self._call = call
+        self._encoding = request.query.get("encoding-type")
+        if self._encoding not in (None, "url"):
+            raise StrewError("InvalidArgument", "encoding-type must be url.")
+        self.encode: Callable[[str], str] = quote if self._encoding else str
+        limit = min(request.query_integer(limit_name, MAX_PAGE), MAX_PAGE)
+        prefix, delimiter = request.query.get("prefix", ""), request.query.get("delimiter", "")
+        self.query = Query(prefix, delimiter, after, after_id or None, limit)
+
+    def answer(self, root: str, page: Page[Any], head: Fields, entries: Fields) -> Response:
+        shared = {
+            "Prefix": self.encode(self.query.prefix),
+            "Delimiter": self.encode(self.query.delimiter) or None,
+            "EncodingType": self._encoding,
+            "IsTruncated": page.truncated,
+        }
+        prefixes = [{"Prefix": self.encode(prefix)} for prefix in page.prefixes]
+        return xml_response(root, shared | head | entries | {"CommonPrefixes": prefixes})
+
+    def entry(self, version: Version, with_owner: bool = True) -> Fields:
+        fields: Fields = {
+            "Key": self.encode(version.key),
+            "LastModified": xml.timestamp(version.modified),
+        }
+        if not version.is_marker:
+            fields["ETag"] = quoted(version.etag)
+            if checksum := version.attributes.checksum:
+                fields["ChecksumAlgorithm"] = checksum.algorithm
+                fields["ChecksumType"] = checksum.kind
+            fields["Size"] = version.size
+            fields["StorageClass"] = STORAGE_CLASS
+        if with_owner:
+            fields["Owner"] = self._call.owner(version.attributes.owner or self._call.bucket.owner)
+        return fields
+
+
+@operation("GET", "bucket", action="s3:ListBucket", query=(*_SHARED_QUERY, "marker", "max-keys"))
+async def list_objects(call: Call) -> Response:
+    listing = _Listing(call, "max-keys", call.request.query.get("marker", ""))
+    query = listing.query
+    page = await call.store.listings.objects(call.bucket, query)
+    head: Fields = {
+        "Name": call.bucket.name,
+        "Marker": listing.encode(query.after),
+        "NextMarker": listing.encode(page.last) if page.truncated else None,
+        "MaxKeys": query.limit,
+    }
+    if xml.can_carry(query.prefix):
+        # botocore does not decode this one.
+        head["Prefix"] = query.prefix
+    contents = [listing.entry(version) for version in page.items]
+    return listing.answer("ListBucketResult", page, head, {"Contents": contents})
+
+
+@operation(
+    "GET",
+    "bucket",
+    "list-type",
+    action="s3:ListBucket",
+    query=(*_SHARED_QUERY, "continuation-token", "fetch-owner", "max-keys", "start-after"),
+)
+async def list_objects_v2(call: Call) -> Response:
+    query = call.request.query
+    if query["list-type"] != "2":
+        raise StrewError("InvalidArgument", "list-type must be 2.")
+    token, start_after = query.get("continuation-token"), query.get("start-after", "")
+    listing = _Listing(call, "max-keys", _key_in(token) if token else start_after)
+    page = await call.store.listings.objects(call.bucket, listing.query)
+    head: Fields = {
+        "Name": call.bucket.name,
+        "StartAfter": listing.encode(start_after) or None,
+        "ContinuationToken": token,
+        "NextContinuationToken": _token_for(page.last) if page.truncated else None,
+        "KeyCount": len(page.items) + len(page.prefixes),
+        "MaxKeys": listing.query.limit,
+    }
+    with_owner = query.get("fetch-owner", "").lower() == "true"
+    contents = [listing.entry(version, with_owner) for version in page.items]
+    return listing.answer("ListBucketResult", page, head, {"Contents": contents})
+
+
+@operation(
+    "GET",
+    "bucket",
+    "versions",
+    action="s3:ListBucketVersions",
+    query=(*_SHARED_QUERY, "key-marker", "max-keys", "version-id-marker"),
+)
+async def list_object_versions(call: Call) -> Response:
+    query = call.request.query
+    after, after_id = query.get("key-marker", ""), query.get("version-id-marker", "")
+    if after_id and not after:
+        raise StrewError("InvalidArgument", "version-id-marker needs a key-marker.")
+    listing = _Listing(call, "max-keys", after, after_id)
+    page = await call.store.listings.versions(call.bucket, listing.query)
+    head: Fields = {
+        "Name": call.bucket.name,
+        "KeyMarker": listing.encode(after),
+        "VersionIdMarker": after_id,
+        "NextKeyMarker": listing.encode(page.last) if page.truncated else None,
+        "NextVersionIdMarker": page.last_id if page.truncated else None,
+        "MaxKeys": listing.query.limit,
+    }
+    entries = [
+        {
+            "DeleteMarker" if version.is_marker else "Version": listing.entry(version)
+            | {"VersionId": version.version_id, "IsLatest": version.is_latest}
+        }
+        for version in page.items
+    ]
+    return listing.answer("ListVersionsResult", page, head, {"": entries})
+
+
+@operation(
+    "GET",
+    "bucket",
+    "uploads",
+    action="s3:ListBucketMultipartUploads",
+    query=(*_SHARED_QUERY, "key-marker", "max-uploads", "upload-id-marker"),
+)
+async def list_multipart_uploads(call: Call) -> Response:
+    query = call.request.query
+    after, after_id = query.get("key-marker", ""), query.get("upload-id-marker", "")
+    listing = _Listing(call, "max-uploads", after, after_id)
+    page = await call.store.listings.uploads(call.bucket, listing.query)
+    head: Fields = {
+        "Bucket": call.bucket.name,
+        "KeyMarker": listing.encode(after),
+        "UploadIdMarker": after_id,
+        "NextKeyMarker": listing.encode(page.last),
+        "NextUploadIdMarker": page.last_id or "",
+        "MaxUploads": listing.query.limit,
+    }
+    uploads = [
+        {
+            "Key": listing.encode(upload.key),
+            "Initiated": xml.timestamp(upload.created),
+            **upload_fields(call, upload),
+        }
+        for upload in page.items
+    ]
+    return listing.answer("ListMultipartUploadsResult", page, head, {"Upload": uploads})
+
+
+def _token_for(key: str) -> str:
+    return urlsafe_b64encode(key.encode()).decode().rstrip("=")
+
+
+def _key_in(token: str) -> str:
+    try:
+        return b64decode(token + "=" * (-len(token) % 4), "-_", validate=True).decode()
+    except ValueError:
+        raise StrewError("InvalidArgument", "The continuation token is not one of ours.") from None

@@ -1,0 +1,165 @@
+"""Multipart uploads, from their creation to their end."""
+
+from xml.etree.ElementTree import Element
+
+from strew.catalog.records import Checksum, Upload
+from strew.errors import StrewError
+from strew.objects import checksums
+from strew.objects.limits import MAX_PAGE, MAX_PARTS
+from strew.objects.multipart import ChosenPart, Completion
+from strew.s3 import xml
+from strew.s3.call import Call
+from strew.s3.encryption_headers import customer_key, encryption_headers
+from strew.s3.object_headers import (
+    STORAGE_CLASS,
+    checksum_fields,
+    new_attributes,
+    quoted,
+    refuse_partial_write,
+    write_condition,
+    written_headers,
+)
+from strew.s3.operations.lifecycle import abort_headers
+from strew.s3.operations.writing import upload_payload
+from strew.s3.patience import patiently
+from strew.s3.payloads import CHECKSUM, stated_checksum
+from strew.s3.response import Response, xml_response
+from strew.s3.routing import operation
+
+
+@operation("POST", "object", "uploads", action="s3:PutObject", decided="by handler")
+async def create_multipart_upload(call: Call) -> Response:
+    request = call.request
+    attributes = new_attributes(call)
+    checksum, key = _wanted_checksum(request.headers), customer_key(request.headers)
+    upload = await call.store.uploads.create(
+        call.bucket, request.key, attributes._replace(checksum=checksum), key
+    )
+    headers = encryption_headers(upload.attributes, key) | abort_headers(call.bucket, upload)
+    if checksum:
+        headers |= {f"{CHECKSUM}algorithm": checksum.algorithm, f"{CHECKSUM}type": checksum.kind}
+    fields = {"Bucket": request.bucket, "Key": request.key, "UploadId": upload.id}
+    return xml_response("InitiateMultipartUploadResult", fields, headers)
+
+
+@operation("PUT", "object", "uploadId", action="s3:PutObject", query=("partNumber",))
+async def upload_part(call: Call) -> Response:
+    request = call.request
+    refuse_partial_write(request.headers)
+    payload, key = upload_payload(call), customer_key(request.headers)
+    upload, number = await find_upload(call), request.query_integer("partNumber", 0)
+    part = await call.store.uploads.put_part(call.bucket, upload, number, payload, key)
+    headers = {"etag": quoted(part.etag), **encryption_headers(upload.attributes, key)}
+    if payload.checksum_algorithm and part.checksum:
+        headers[CHECKSUM + payload.checksum_algorithm.lower()] = part.checksum
+    return Response(200, headers)
+
+
+@operation("POST", "object", "uploadId", action="s3:PutObject")
+async def complete_multipart_upload(call: Call) -> Response:
+    request = call.request
+    key = customer_key(request.headers)
+    # A checksum here is the object's, not this document's.
+    document = await call.read_xml("CompleteMultipartUpload", with_checksum=False)
+    entries = document.findall("Part")
+    if len(entries) > MAX_PARTS:
+        raise xml.malformed(f"an upload has at most {MAX_PARTS:,} parts")
+    completion = Completion(
+        [_chosen_part(entry) for entry in entries],
+        stated_checksum(request.headers),
+        request.header_integer("x-amz-mp-object-size"),
+        write_condition(request.headers),
+    )
+
+    async def complete() -> Response:
+        upload_id = request.query["uploadId"]
+        version = await call.store.uploads.complete(call.bucket, request.key, upload_id, completion)
+        fields = {
+            "Location": request.object_url(),
+            "Bucket": request.bucket,
+            "Key": request.key,
+            "ETag": quoted(version.etag),
+            **checksum_fields(version.attributes.checksum),
+        }
+        headers = written_headers(call, version, key)
+        return xml_response("CompleteMultipartUploadResult", fields, headers)
+
+    return await patiently(call, complete())
+
+
+@operation("DELETE", "object", "uploadId", action="s3:AbortMultipartUpload")
+async def abort_multipart_upload(call: Call) -> Response:
+    await call.store.uploads.abort(call.bucket, call.request.key, call.request.query["uploadId"])
+    return Response(204)
+
+
+@operation(
+    "GET",
+    "object",
+    "uploadId",
+    action="s3:ListMultipartUploadParts",
+    query=("max-parts", "part-number-marker"),
+)
+async def list_parts(call: Call) -> Response:
+    request, upload = call.request, await find_upload(call)
+    after = request.query_integer("part-number-marker", 0)
+    limit = min(request.query_integer("max-parts", MAX_PAGE), MAX_PAGE)
+    found = await call.store.uploads.parts(upload, after, limit + 1)
+    parts = found[:limit]
+    listed = [
+        {
+            "PartNumber": part.number,
+            "LastModified": xml.timestamp(part.modified),
+            "ETag": quoted(part.etag),
+            "Size": part.size,
+            **part_checksum_field(upload.attributes.checksum, part.checksum),
+        }
+        for part in parts
+    ]
+    fields = {
+        "Bucket": request.bucket,
+        "Key": request.key,
+        **upload_fields(call, upload),
+        "PartNumberMarker": after,
+        "NextPartNumberMarker": parts[-1].number if parts else after,
+        "MaxParts": limit,
+        "IsTruncated": len(found) > limit > 0,
+        "Part": listed,
+    }
+    return xml_response("ListPartsResult", fields, abort_headers(call.bucket, upload))
+
+
+async def find_upload(call: Call) -> Upload:
+    request = call.request
+    return await call.store.uploads.find(call.bucket, request.key, request.query["uploadId"])
+
+
+def upload_fields(call: Call, upload: Upload) -> dict[str, object]:
+    owner, checksum = call.owner(upload.attributes.owner), upload.attributes.checksum
+    return {
+        "UploadId": upload.id,
+        "Initiator": owner,
+        "Owner": owner,
+        "StorageClass": STORAGE_CLASS,
+        "ChecksumAlgorithm": checksum and checksum.algorithm,
+        "ChecksumType": checksum and checksum.kind,
+    }
+
+
+def part_checksum_field(whole: Checksum | None, value: str | None) -> dict[str, str | None]:
+    return {f"Checksum{whole.algorithm}": value} if whole else {}
+
+
+def _wanted_checksum(headers: dict[str, str]) -> Checksum | None:
+    algorithm, kind = headers.get(f"{CHECKSUM}algorithm"), headers.get(f"{CHECKSUM}type")
+    if kind and not algorithm:
+        raise StrewError("InvalidRequest", f"{CHECKSUM}type needs {CHECKSUM}algorithm.")
+    return checksums.for_upload(algorithm.upper(), kind and kind.upper()) if algorithm else None
+
+
+def _chosen_part(entry: Element) -> ChosenPart:
+    number = xml.integer(entry, "PartNumber")
+    if number is None:
+        raise xml.malformed("<Part> lacks <PartNumber>")
+    stated = ((child.text or "").strip() for child in entry if child.tag.startswith("Checksum"))
+    return ChosenPart(number, xml.required(entry, "ETag").strip(), next(filter(None, stated), None))
