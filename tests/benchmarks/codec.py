@@ -1,4 +1,4 @@
-"""Encode and reconstruct beside ISA-L: python -m tests.benchmarks.codec
+"""Encode and reconstruct beside ISA-L: python -m tests.benchmarks.codec [KIND]
 
 Both are called from Python on one core, with the same matrix and the same buffers. ISA-L's tables
 and pointer arrays are made beforehand; Strew does on each call all that it does for any caller.
@@ -8,6 +8,7 @@ import ctypes
 import importlib.metadata
 import itertools
 import statistics
+import sys
 import time
 
 import numpy as np
@@ -51,9 +52,9 @@ def isal_call(isal, match, matrix, sources, targets):
     return lambda: function(*arguments)
 
 
-def contenders(isal, match, operation, k, m, size):
+def contenders(isal, match, operation, kind, k, m, size):
     """Our call and ISA-L's, both shown to give the right rows."""
-    code = ErasureCode(k, m, kernel=MATCHES[match][0])
+    code = ErasureCode(k, m, kind, kernel=MATCHES[match][0])
     rows = aligned_rows(k + 2 * m, size)
     data, parity, out = rows[:k], rows[k : k + m], rows[k + m :]
     code.encode(data, out=parity)
@@ -67,7 +68,7 @@ def contenders(isal, match, operation, k, m, size):
         # The worst case: m data rows are lost. The rest come as memoryviews, as the store's do.
         given = {index: rows[index].data for index in range(m, k + m)}
         wanted, expected = list(range(m)), data[:m]
-        _, matrix = matrices.decode_matrix(code.kind, k, m, tuple(given), tuple(wanted))
+        _, matrix = matrices.decode_matrix(kind, k, m, tuple(given), tuple(wanted))
         calls = (
             lambda: code.reconstruct(given, wanted, out=out),
             isal_call(isal, match, matrix, rows[m : k + m], out),
@@ -92,14 +93,14 @@ def median_seconds(calls, repeats, samples):
     return [statistics.median(times[call]) for call in calls]
 
 
-def measure(samples=201):
+def measure(kind="rs", samples=201):
     """A dict for each case. Rates are in GB/s of data rows."""
     isal = load_isal()
     results = []
     for match, operation, (k, m), size in itertools.product(
         MATCHES, ["encode", "reconstruct"], SHAPES, SHARD_SIZES
     ):
-        calls = contenders(isal, match, operation, k, m, size)
+        calls = contenders(isal, match, operation, kind, k, m, size)
         ours, theirs = median_seconds(calls, max(1, SAMPLE_BYTES // (k * size)), samples)
         results.append(
             {
@@ -116,9 +117,9 @@ def measure(samples=201):
     return results
 
 
-def main():
+def main(kind="rs"):
     for (_, kernel, operation), group in itertools.groupby(
-        measure(), lambda row: (row["match"], row["kernel"], row["operation"])
+        measure(kind), lambda row: (row["match"], row["kernel"], row["operation"])
     ):
         rows = list(group)
         print(f"{operation + ', ' + kernel:<26}{'Strew GB/s':>11}{'ISA-L GB/s':>12}{'ratio':>7}")
@@ -130,4 +131,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

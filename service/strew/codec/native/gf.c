@@ -1,4 +1,10 @@
 /* The field's tables, a kernel for each instruction set, and the choice between them. */
+
+/* GCC would give each unrolled offset its own register, and then run out of them. */
+#ifndef __clang__
+#pragma GCC optimize("no-ivopts")
+#endif
+
 #include "gf.h"
 
 enum {

@@ -5,7 +5,7 @@
 #include "gf.h"
 
 /* Less work than this, in byte products, is over sooner than the GIL could change hands. */
-enum { GIL_FREE_WORK = 1 << 17 };
+enum { GIL_FREE_WORK = 1 << 20 };
 
 static gf_kernel kernels[GF_MAX_KERNELS];
 static size_t kernel_count;
