@@ -100,7 +100,7 @@ class Layout:
 
     def mend(self, index: int, stripe: int, frame: Buffer) -> memoryview | None:
         """A bad frame's block, mended from its own checks, if the checksum then agrees."""
-        if not self.segment.ecc or len(frame) != self.frame:
+        if not self.segment.ecc:
             return None
         size, seed = self.segment.block, self._seed(index) + stripe
         mended = shard_ecc(self.segment.ecc).mend(

@@ -1,0 +1,63 @@
+import pytest
+
+from strew.errors import StartupError
+from tests.support.store import Rig, noise
+
+
+def files_under(folder):
+    return {path: path.read_bytes() for path in folder.glob("disk*/**/*") if path.is_file()}
+
+
+async def test_a_folder_without_its_marker_is_down_and_stays_untouched(rig):
+    await rig.open()
+    await rig.put("key", data := noise(100_000))
+    mount_point = rig.folder / "disk1"
+    mount_point.rename(rig.folder / "elsewhere")
+    mount_point.mkdir()
+    store = await rig.open()
+    backend = store.backends.named("disk1")
+    assert backend.state == "down"
+    assert "strew backend replace disk1" in backend.problem
+    await rig.put("other", data)
+    assert await rig.get("key") == data
+    assert not list(mount_point.iterdir())
+
+    (rig.folder / "elsewhere").rename(mount_point)
+    await store.backends.probe()
+    assert backend.state == "up"
+
+
+async def test_disks_that_trade_places_are_both_down(rig):
+    await rig.open()
+    one, two, aside = (rig.folder / name for name in ("disk1", "disk2", "aside"))
+    for source, target in [(one, aside), (two, one), (aside, two)]:
+        source.rename(target)
+    store = await rig.open()
+    assert store.backends.named("disk1").problem == "it holds the marker of backend 'disk2'"
+    assert store.backends.named("disk2").state == "down"
+
+
+async def test_a_new_backend_that_is_away_at_first_joins_when_it_comes(rig):
+    await rig.open()
+    name = rig.add_disk()
+    rig.faults(name).fail()
+    store = await rig.open()
+    assert store.backends.named(name).state == "down"
+    rig.faults(name).heal()
+    await store.backends.probe()
+    assert store.backends.named(name).state == "up"
+
+
+@pytest.mark.parametrize("fault", ["is empty", "belongs to another store"])
+async def test_an_empty_or_foreign_catalog_is_refused(rig, tmp_path, fault):
+    await rig.open()
+    await rig.put("key", b"only copy")
+    before = files_under(rig.folder)
+    other = Rig(tmp_path / "other")
+    if "another" in fault:
+        await other.open()
+        await other.close()
+    rig.catalog_url = other.catalog_url
+    with pytest.raises(StartupError, match=f"{fault}.*`strew recover`"):
+        await rig.open()
+    assert files_under(rig.folder) == before

@@ -1,0 +1,118 @@
+import asyncio
+
+from strew.objects.payload import Payload
+from strew.objects.reading import ByteRange
+from strew.segments.format import MAX_BLOCK, Layout
+from tests.support.store import noise, refused
+
+DATA = noise(3 << 20)
+
+
+def shard_reads(rig):
+    """Counts by backend the shard bytes that are read from now on."""
+    counts = {}
+    for name, spec in rig.specs.items():
+
+        def get(shard, start=0, length=None, name=name, inner=spec.backend.inner.get):
+            if shard.startswith("shards/"):
+                counts[name] = counts.get(name, 0) + length
+            return inner(shard, start, length)
+
+        spec.backend.inner.get = get
+    return counts
+
+
+async def test_a_small_read_fetches_one_block_from_one_backend(rig):
+    await rig.open()
+    await rig.put("large", DATA)
+    await rig.put("small", DATA[:4096])
+    (segment,) = await rig.segments_of("large")
+    reads = shard_reads(rig)
+    wanted = ByteRange(5 * MAX_BLOCK + 1, 5 * MAX_BLOCK + 9)
+    assert await rig.get("large", wanted=wanted) == DATA[wanted.first : wanted.last + 1]
+    assert reads == {rig.holder(segment, 1): Layout(segment).frame}
+    reads.clear()
+    assert await rig.get("small") == DATA[:4096]
+    assert len(reads) == 1
+
+
+async def test_dear_backends_are_read_only_when_the_cheap_ones_do_not_suffice(rig):
+    dear = [rig.add_disk(read_cost=10) for _ in range(2)]
+    store = await rig.open()
+    await rig.put("key", DATA)
+    reads = shard_reads(rig)
+    assert await rig.get("key") == DATA
+    assert reads.keys().isdisjoint(dear)
+    rig.wipe("disk3")
+    await store.backends.probe()
+    assert await rig.get("key") == DATA
+    assert len(reads.keys() & dear) == 1
+
+
+async def test_a_data_shard_on_a_dear_backend_is_rebuilt_from_cheap_parity(rig):
+    await rig.open()
+    await rig.put("key", DATA)
+    (segment,) = await rig.segments_of("key")
+    dear = rig.holder(segment, 0)
+    object.__setattr__(rig.specs[dear], "read_cost", 10)
+    reads = shard_reads(rig)
+    assert await rig.get("key") == DATA
+    assert dear not in reads
+
+
+async def test_a_hung_backend_is_hedged_and_then_avoided(rig):
+    await rig.open(backend_timeout=3600)
+    await rig.put("key", DATA)
+    (segment,) = await rig.segments_of("key")
+    hang = rig.faults(rig.holder(segment, 0)).hang("get", prefix="shards/")
+    for _ in range(5):
+        assert await rig.get("key") == DATA
+    assert hang.hits == 1
+
+
+async def test_more_than_m_hung_backends_end_in_an_error(rig):
+    await rig.open(backend_timeout=0.5)
+    await rig.put("key", DATA)
+    for name in ("disk1", "disk2", "disk3"):
+        rig.faults(name).hang("get")
+    with refused("ServiceUnavailable"):
+        await rig.get("key")
+
+
+async def test_stalled_transfers_neither_break_the_budget_nor_starve_the_rest(rig):
+    store = await rig.open(memory=16 << 20)
+    memory, bucket = store.data.memory, await rig.bucket()
+    await rig.put("key", DATA)
+    go_on = asyncio.Event()
+    peak = 0
+
+    def look():
+        nonlocal peak
+        peak = max(peak, memory.reading.used + memory.incoming.used + memory.coding.used)
+
+    async def slow_body():
+        for start in range(0, len(DATA), 1 << 16):
+            if start == 2 << 20:
+                await go_on.wait()
+            look()
+            yield DATA[start : start + (1 << 16)]
+
+    async def slow_get():
+        with await rig.open_object("key") as reading:
+            pieces = []
+            async for piece in reading.stream():
+                pieces.append(piece)
+                look()
+                await go_on.wait()
+        assert b"".join(pieces) == DATA
+
+    puts = [store.objects.put(bucket, f"slow{n}", Payload(slow_body())) for n in range(10)]
+    slow = asyncio.gather(*puts, *(slow_get() for _ in range(10)))
+    await asyncio.sleep(0.3)
+    await rig.put("quick", DATA)
+    assert await rig.get("quick") == DATA
+    go_on.set()
+    await slow
+    assert await rig.get("slow9") == DATA
+    assert peak <= 16 << 20
+    assert memory.reading.used == memory.incoming.used == memory.coding.used == 0

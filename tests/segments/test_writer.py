@@ -1,0 +1,125 @@
+import asyncio
+from collections import Counter
+
+import pytest
+
+from strew.catalog.records import Scheme
+from strew_backends import Denied, Full, Unreachable
+from tests.support.store import noise, refused
+
+DATA = noise(300_000)
+
+
+async def write(rig, key="key"):
+    await rig.put(key, DATA)
+    (segment,) = await rig.segments_of(key)
+    return segment, [rig.holder(segment, index) for index in range(len(segment.shards))]
+
+
+async def test_no_answer_comes_before_the_last_shard_is_durable(rig):
+    await rig.open()
+    hang = rig.faults("disk3").hang("put", prefix="shards/")
+    put = asyncio.create_task(rig.put("key", DATA))
+    await asyncio.to_thread(hang.reached.wait)
+    await asyncio.sleep(0.2)
+    assert not put.done()
+    with refused("NoSuchKey"):
+        await rig.get("key")
+    hang.release()
+    await put
+    assert await rig.get("key") == DATA
+
+
+@pytest.mark.parametrize("error", [Unreachable, Full, Denied, RuntimeError])
+async def test_a_spare_steps_in(rig, error):
+    await rig.open(disks=7)
+    fault = rig.faults("disk1").fail("put", error=error)
+    while not fault.hits:
+        segment, holders = await write(rig)
+        assert (segment.k, segment.m) == (4, 2)
+        assert sorted(holders) == [f"disk{n}" for n in range(2, 8)]
+
+
+async def test_without_a_spare_the_code_narrows_and_keeps_m(rig):
+    await rig.open()
+    rig.faults("disk1").tear()
+    rig.wipe("disk2")
+    segment, holders = await write(rig)
+    assert (segment.k, segment.m) == (2, 2)
+    rig.wipe(*holders[:2])
+    assert await rig.get("key") == DATA
+
+
+async def test_m_backends_are_too_few_unless_min_parity_says_otherwise(rig):
+    await rig.open()
+    rig.wipe("disk1", "disk2", "disk3", "disk4")
+    with refused("ServiceUnavailable") as caught:
+        await write(rig)
+    assert "needs 3 backends" in caught.value.message
+    await rig.open(min_parity=1)
+    segment, _ = await write(rig)
+    assert (segment.k, segment.m) == (1, 1)
+
+
+async def test_writes_go_on_around_a_hung_backend(rig):
+    await rig.open(backend_timeout=3600)
+    hang = rig.faults("disk1").hang("put")
+    for number in range(3):
+        _, holders = await write(rig, f"key{number}")
+        assert "disk1" not in holders
+    assert hang.hits == 1
+    assert rig.store.backends.named("disk1").state == "slow"
+
+
+async def test_no_shard_name_is_used_twice_or_holds_the_key(rig):
+    await rig.open()
+    names = []
+    for spec in rig.specs.values():
+        put = spec.backend.inner.put
+        spec.backend.inner.put = lambda name, data, put=put: (names.append(name), put(name, data))
+    rig.faults("disk1").lose_answer("put", times=1)
+    await write(rig, "telltale")
+    await write(rig, "telltale")
+    assert len(names) > 12
+    assert len(set(names)) == len(names)
+    assert not any("telltale" in name for name in names)
+
+
+async def test_concurrent_small_objects_share_segments(rig):
+    await rig.open()
+    await rig.put("first", b"")
+    objects = {f"key{n}": noise(1000 + n) for n in range(60)}
+    await asyncio.gather(*(rig.put(key, data) for key, data in objects.items()))
+    assert len({(await rig.segments_of(key))[0].id for key in objects}) <= 3
+    assert {key: await rig.get(key) for key in objects} == objects
+
+
+async def test_no_zone_holds_more_than_m_even_when_one_is_down(rig):
+    for zone in "aaaabbbcc":
+        rig.add_disk(zone=zone)
+    store = await rig.open()
+    for width in (6, 4):
+        for _ in range(10):
+            _, holders = await write(rig)
+            assert len(set(holders)) == len(holders) == width
+            assert max(Counter(rig.specs[name].zone for name in holders).values()) == 2
+        rig.faults("disk8").fail()
+        rig.faults("disk9").fail()
+        await store.backends.probe()
+
+
+async def test_data_goes_to_cheap_backends_and_in_proportion_to_free_space(rig):
+    for cost, gigabytes in [(0, 1), (0, 9), (10, 10), (10, 10)]:
+        rig.add_disk(read_cost=cost, capacity=gigabytes * 10**8)
+    store = await rig.open(disks=4, scheme=Scheme(1, 1))
+    placement = store.data.writer.placement(Scheme(1, 1))
+    first = Counter(placement.plan(1000).backends[0].name for _ in range(4000))
+    assert first.keys() == {"disk1", "disk2"}
+    assert 250 < first["disk1"] < 550
+
+
+async def test_a_backend_at_its_capacity_takes_no_more(rig):
+    rig.add_disk(capacity=200_000)
+    await rig.open()
+    holders = [(await write(rig, f"key{n}"))[1] for n in range(4)]
+    assert ["disk1" in names for names in holders] == [True, True, False, False]
