@@ -50,10 +50,12 @@ class Digester:
         self._check_limit(payload.size or 0)
 
     async def chunks(self) -> AsyncIterator[Buffer]:
-        handed_over = 0
+        handed_over, declared = 0, self._payload.size
         async for chunk in self._payload.chunks:
             self.size += len(chunk)
             self._check_limit(self.size)
+            if declared is not None and self.size > declared:
+                raise StrewError("IncompleteBody", f"The body runs past its {declared:,} bytes.")
             self._batch.append(chunk)
             if self.size - handed_over >= _BATCH_BYTES or len(self._batch) >= _BATCH_CHUNKS:
                 await self._hand_over()
@@ -63,8 +65,7 @@ class Digester:
             self._hash(self._batch)
         elif self._batch:
             await self._hand_over()
-        declared = self._payload.size
-        if declared is not None and self.size != declared:
+        if declared is not None and self.size < declared:
             message = f"The body was to be {declared:,} bytes, and was {self.size:,}."
             raise StrewError("IncompleteBody", message)
 
