@@ -36,7 +36,7 @@ class Server:
         self.api_url = f"{scheme}://127.0.0.1:{self.api_port}"
         self.process = None
         folder.mkdir(parents=True, exist_ok=True)
-        self.config.write_text(settings)
+        self.config.write_text(settings or 'scheme = "4+2"')
 
     @property
     def environment(self):
