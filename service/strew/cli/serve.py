@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from strew.errors import StartupError
+from strew.server import stopping
 
 
 def serve(
@@ -17,6 +18,7 @@ def serve(
     workers: Annotated[int | None, typer.Option(help="Processes. Default: 1")] = None,
 ) -> None:
     """Run the store."""
+    stopping.watch_signals()  # Before the imports, which take a second.
     from strew.server import serve as server
     from strew.server.settings import load_settings
 

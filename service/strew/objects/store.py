@@ -61,6 +61,11 @@ class Store:
                     self.data.keyring.load(self._directory.data_keys)
         return self._directory
 
+    @property
+    def last_directory(self) -> Directory:
+        """As last read, and perhaps out of date. For what must go on while the catalog is out."""
+        return self._directory
+
     async def use_backends(self, specs: Iterable[BackendSpec]) -> None:
         """Work with these backends from now on, setting up any that are new to the store."""
         self.backends.attach(specs)

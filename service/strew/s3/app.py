@@ -3,7 +3,6 @@
 import asyncio
 import importlib
 import logging
-import os
 import pkgutil
 from contextlib import ExitStack, suppress
 
@@ -30,7 +29,7 @@ for _family in pkgutil.iter_modules(operations.__path__):
 
 
 class S3App:
-    """Leaves the `request_id`, and the name of the `operation` if any, in each request's scope."""
+    """Leaves the name of the `operation`, and the `key_id` that signed, in a request's scope."""
 
     def __init__(
         self, store: Store, access: Access, *, region: str, domain: str | None, body_timeout: float
@@ -49,7 +48,7 @@ class S3App:
         except StrewError as error:
             await exchange.refuse(error)
         except Exception:
-            log.exception("Request %s failed", exchange.request_id)
+            log.exception("A request failed")
             await exchange.refuse(StrewError("InternalError", "The server's log has the cause."))
 
     async def _respond(self, exchange: "_Exchange", scope: Scope, held: ExitStack) -> Response:
@@ -80,12 +79,12 @@ class _Exchange:
     """Sends one answer, and leaves the connection either fit for the next request or closed."""
 
     def __init__(self, scope: Scope, receive: Receive, send: Send, body_timeout: float) -> None:
-        self.request_id = scope["request_id"] = os.urandom(8).hex()
+        self.request_id: str = scope.get("request_id", "")
         self.body = RequestBody(receive, body_timeout)
         self._scope = scope
         self._receive = receive
         self._send = send
-        self._headers = {"x-amz-request-id": self.request_id}
+        self._headers: dict[str, str] = {}
         self._has_body = True
         self._expects_continue = False
 

@@ -1,9 +1,8 @@
 """What an operation is given: a request whose sender is known, and the store to act on."""
 
-from collections.abc import AsyncIterable, Mapping
+from collections.abc import AsyncIterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Any
 from xml.etree.ElementTree import Element
 
 from strew.auth import ANONYMOUS, Access, Caller, Principal
@@ -19,6 +18,7 @@ from strew.s3.request import Request
 from strew.s3.response import Response
 from strew.s3.routing import Operation
 from strew.s3.signing.v4 import Chain
+from strew.web.asgi import Scope
 from strew.web.body import MAX_DOCUMENT_BYTES, read_document
 
 
@@ -28,7 +28,7 @@ class Call:
     access: Access
     region: str
     directory: Directory
-    scope: Mapping[str, Any]
+    scope: Scope
     request: Request
     request_id: str
     body: AsyncIterable[bytes]
@@ -63,6 +63,7 @@ class Call:
     def speak_for(self, key_id: str | None) -> None:
         """Take the request to be from this key, whose signature has been checked."""
         principal = ANONYMOUS if key_id is None else self._principal(key_id)
+        self.scope["key_id"] = principal.key_id
         self.caller = Caller(principal, self.scope, self.request.headers, self.request.query)
 
     async def run(self, operation: Operation) -> Response:

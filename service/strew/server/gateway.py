@@ -1,7 +1,6 @@
 """One worker process: the store, the two ports and the jobs, on one event loop."""
 
 import asyncio
-import signal
 from collections.abc import Callable
 
 from strew.auth import Access
@@ -9,15 +8,19 @@ from strew.objects import Store
 from strew.s3.app import S3App
 from strew.server.http import HttpServer
 from strew.server.listeners import Listeners
+from strew.server.metrics_ledger import Ledger
+from strew.server.metrics_workers import WorkerMetrics
+from strew.server.observed import Observed
 from strew.server.root_key import root_key
 from strew.server.settings import Settings
 from strew.server.wiring import store_options
+from strew.web.asgi import App
 
 
 async def run_gateway(
-    settings: Settings, listeners: Listeners, on_ready: Callable[[Store], None]
+    settings: Settings, listeners: Listeners, ledger: Ledger, on_ready: Callable[[Store], None]
 ) -> None:
-    """Serve until SIGTERM or SIGINT, then finish the requests in flight."""
+    """Serve until asked to stop, then finish the requests in flight."""
     store = await Store.open(store_options(settings))
     try:
         access = Access(store, *root_key(settings))
@@ -28,19 +31,23 @@ async def run_gateway(
             domain=settings.domain,
             body_timeout=settings.body_timeout,
         )
-        servers = {HttpServer(s3, settings): listeners.s3}
-        _stop_on_signals(list(servers))
+        metrics = WorkerMetrics(store, ledger)
         on_ready(store)
-        await asyncio.gather(*(server.serve([socket]) for server, socket in servers.items()))
+        await _serve({"s3": s3}, settings, listeners, metrics)
     finally:
         await store.close()
 
 
-def _stop_on_signals(servers: list[HttpServer]) -> None:
-    def stop(number: int) -> None:
-        for server in servers:
-            server.force_exit = server.should_exit and number == signal.SIGINT
-            server.should_exit = True
-
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop, number)
+async def _serve(
+    apps: dict[str, App], settings: Settings, listeners: Listeners, metrics: WorkerMetrics
+) -> None:
+    serving = []
+    for port, app in apps.items():
+        observed = Observed(app, port, log_access=settings.access_log)
+        metrics.ports.append(observed)
+        serving.append(HttpServer(observed, settings).serve([getattr(listeners, port)]))
+    publishing = asyncio.create_task(metrics.keep_publishing())
+    try:
+        await asyncio.gather(*serving)
+    finally:
+        publishing.cancel()

@@ -1,13 +1,18 @@
-"""uvicorn, with the limits on a request's head that it lacks."""
+"""uvicorn, with the limits that it lacks."""
 
 import asyncio
 import contextlib
+import ssl
 from collections.abc import Iterator
+from typing import NoReturn
 
+import httptools
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from strew.server.settings import Settings
+from strew.errors import StartupError
+from strew.server import stopping
+from strew.server.settings import Settings, TlsSettings
 from strew.web.asgi import App
 
 _MAX_HEAD_BYTES = 256 << 10
@@ -16,48 +21,77 @@ _SHUTDOWN_PATIENCE = 60
 
 
 class _Protocol(HttpToolsProtocol):
-    """Drops a client whose request head never ends, in bytes or in time."""
+    """Drops a client that sends without getting anywhere, whether in bytes or in time."""
 
-    _head_bytes: int | None = 0
-    _head_deadline: asyncio.TimerHandle | None = None
+    _bytes_since_progress = 0
+    _deadline: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        self._head_deadline = self.loop.call_later(self.timeout_keep_alive, transport.abort)
+        self._expect_request()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._cancel_deadline()
+        self._unset_keepalive_if_required()
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
-        was_in_head = self._head_bytes is not None
-        super().data_received(data)
-        if not self._head_bytes:
+        self._unset_keepalive_if_required()
+        self._bytes_since_progress += len(data)
+        try:
+            self._parse(data)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+            self.send_400_response("The request is not valid HTTP/1.1.")
             return
-        self._head_bytes += len(data) * was_in_head
-        if self._head_bytes > _MAX_HEAD_BYTES:
-            self.send_400_response(f"The request's head is over {_MAX_HEAD_BYTES:,} bytes.")
-        elif self._head_deadline is None:
-            self._head_deadline = self.loop.call_later(
-                self.timeout_keep_alive, self.transport.abort
-            )
-
-    def on_message_begin(self) -> None:
-        self._head_bytes = 1
-        super().on_message_begin()
+        if self._bytes_since_progress > _MAX_HEAD_BYTES:
+            self.send_400_response(f"The head or trailer is over {_MAX_HEAD_BYTES:,} bytes.")
+        elif self.cycle is None or self.cycle.response_complete:
+            self._expect_request()
 
     def on_headers_complete(self) -> None:
-        self._head_bytes = None
+        if self.parser.should_upgrade():
+            return
+        self._bytes_since_progress = 0
         self._cancel_deadline()
         super().on_headers_complete()
+        self.headers = []  # Trailers would otherwise join the headers of a running request.
+
+    def on_body(self, body: bytes) -> None:
+        self._bytes_since_progress = 0
+        super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        if not self.parser.should_upgrade():
+            super().on_message_complete()
+
+    def _parse(self, data: bytes) -> None:
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserUpgrade as offer:
+            # Java and curl offer HTTP/2 like this, and the parser then skips the request's body.
+            head = self._head_without_upgrade()
+            self.parser = httptools.HttpRequestParser(self)
+            self.parser.feed_data(head + data[offer.args[0] :])
+
+    def _head_without_upgrade(self) -> bytes:
+        version = self.parser.get_http_version().encode()
+        lines = [b"%s %s HTTP/%s" % (self.parser.get_method(), self.url, version)]
+        lines += [b"%s: %s" % header for header in self.headers if header[0] != b"upgrade"]
+        return b"\r\n".join(lines) + b"\r\n\r\n"
+
+    def _expect_request(self) -> None:
+        if self._deadline is None:
+            self._deadline = self.loop.call_later(self.timeout_keep_alive, self.transport.abort)
 
     def _cancel_deadline(self) -> None:
-        if self._head_deadline:
-            self._head_deadline.cancel()
-            self._head_deadline = None
+        if self._deadline:
+            self._deadline.cancel()
+            self._deadline = None
 
 
 class HttpServer(uvicorn.Server):
+    """Serves until the process is asked to stop, then finishes the requests in flight."""
+
     def __init__(self, app: App, settings: Settings) -> None:
         tls = settings.tls
         config = uvicorn.Config(
@@ -68,7 +102,8 @@ class HttpServer(uvicorn.Server):
             lifespan="off",
             log_config=None,
             access_log=False,
-            proxy_headers=False,
+            proxy_headers=bool(settings.trusted_proxies),
+            forwarded_allow_ips=list(settings.trusted_proxies),
             server_header=False,
             limit_concurrency=_MAX_CONNECTIONS,
             timeout_keep_alive=max(1, round(settings.idle_timeout)),
@@ -78,7 +113,25 @@ class HttpServer(uvicorn.Server):
         )
         super().__init__(config)
 
+    async def on_tick(self, counter: int) -> bool:
+        return await super().on_tick(counter) or stopping.asked()
+
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """The gateway has two of these, and handles signals for both."""
+        """They are the whole process's, and not one port's."""
         yield
+
+
+def check_tls(tls: TlsSettings) -> None:
+    def refuse_passphrase() -> NoReturn:
+        raise StartupError(f"[tls] key_file {tls.key_file} has a passphrase; remove it.")
+
+    try:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(tls.cert_file, tls.key_file, refuse_passphrase)
+    except OSError as error:
+        mismatched = "MISMATCH" in str(error)
+        cause = "the key is not that certificate's" if mismatched else "both must be PEM files"
+        raise StartupError(
+            f"Cannot use [tls] cert_file {tls.cert_file} with key_file {tls.key_file}: {cause}."
+        ) from None

@@ -1,10 +1,90 @@
-"""Where the server's log goes."""
+"""The server's log: one record a line on standard error, as text or JSON."""
 
+import json
 import logging
+import re
+import textwrap
+from contextvars import ContextVar
+from datetime import UTC, datetime
 
 from strew.server.settings import Settings
+from strew.web.asgi import Scope
+
+serving: ContextVar[Scope | None] = ContextVar("serving", default=None)
+"""The request that this task works for."""
+
+# Strew logs no secret. These are for what a library may quote in an error.
+_SECRETS = re.compile(
+    r"(://[^\s/:@]*:)[^\s/]+(?=@)"
+    r"|((?:password|signature|security-token|secret_key)=)[^\s&\"']+",
+    re.IGNORECASE,
+)
+_BARE = re.compile(r"[\w/%.:+~-]+", re.ASCII)
 
 
 def start_logging(settings: Settings) -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("strew").setLevel(settings.log_level.upper())
+    """Libraries stay at warnings: below that, botocore logs the headers that it signs."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(JsonFormatter() if settings.log_format == "json" else TextFormatter())
+    level = logging.getLevelNamesMapping()[settings.log_level.upper()]
+    handler.addFilter(lambda record: record.name.startswith("strew") or record.levelno >= level)
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.captureWarnings(True)
+    logging.getLogger("strew").setLevel(level)
+    logging.getLogger("strew.access").setLevel(logging.INFO)
+
+
+class JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "time": _time(record),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "process": record.process,
+            "message": _without_secrets(record.getMessage()),
+            **_fields(record),
+        }
+        if record.exc_info:
+            entry["traceback"] = _without_secrets(self.formatException(record.exc_info))
+        return json.dumps(entry)
+
+
+class TextFormatter(logging.Formatter):
+    """Only a record starts at the margin, so no text of a user's can pass for one."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        fields = (f"{name}={_quoted(str(value))}" for name, value in _fields(record).items())
+        message = _printable(_without_secrets(record.getMessage()))
+        text = " ".join((_time(record), record.levelname, message, *fields))
+        if record.exc_info:
+            lines = _without_secrets(self.formatException(record.exc_info)).split("\n")
+            text += "\n" + textwrap.indent("\n".join(map(_printable, lines)), "    ")
+        return text
+
+
+def _time(record: logging.LogRecord) -> str:
+    moment = datetime.fromtimestamp(record.created, UTC)
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def _fields(record: logging.LogRecord) -> dict[str, object]:
+    fields: dict[str, object] = dict(getattr(record, "fields", {}))
+    scope = serving.get()
+    # A task that a request started, such as a shared commit, may go on to serve others.
+    if scope and not scope.get("answered"):
+        fields["request_id"] = scope["request_id"]
+    return fields
+
+
+def _without_secrets(text: str) -> str:
+    return _SECRETS.sub(lambda found: f"{found[1] or found[2]}***", text)
+
+
+def _printable(text: str) -> str:
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def _quoted(value: str) -> str:
+    return value if _BARE.fullmatch(value) else json.dumps(value)

@@ -2,45 +2,59 @@
 
 import asyncio
 import logging
-import multiprocessing
 import os
 import signal
+import sys
 import threading
-import time
 from collections.abc import Callable
-from multiprocessing.connection import wait
-from multiprocessing.process import BaseProcess
+from functools import partial
+from multiprocessing import parent_process
 
 import uvloop
 
+from strew.errors import StartupError, StrewError
 from strew.objects import Store
+from strew.server import stopping
 from strew.server.gateway import run_gateway
+from strew.server.http import check_tls
 from strew.server.listeners import Listeners, address_of, listen
 from strew.server.logs import start_logging
+from strew.server.metrics_ledger import Ledger, open_ledgers
 from strew.server.root_key import root_key
 from strew.server.settings import Settings
+from strew.server.supervisor import supervise
 from strew.server.tuning import tune_process
 from strew.server.wiring import store_options
 
 log = logging.getLogger(__name__)
 
-_RESTART_DELAY = 1.0
-
 
 def serve(settings: Settings) -> None:
-    """Returns after SIGTERM or SIGINT. A store that cannot be opened is a StartupError."""
+    """Returns once asked to stop. A store that cannot be opened is a StartupError."""
     start_logging(settings)
+    if settings.tls:
+        check_tls(settings.tls)
     listeners = listen(settings)
+    ledgers = open_ledgers(settings.workers)
 
     def announce(store: Store) -> None:
         s3, api = (address_of(listener, settings) for listener in listeners[0])
         log.info("Serving S3 on %s, and the console and REST API on %s", s3, api)
 
-    if settings.workers == 1:
-        _work(settings, listeners[0], announce)
+    if stopping.asked():
         return
-    asyncio.run(_open_once(settings, announce))
-    _supervise(settings, listeners)
+    try:
+        if settings.workers == 1:
+            _work(settings, listeners[0], ledgers[0], announce)
+            return
+        asyncio.run(_open_once(settings, announce))
+    except StrewError as error:
+        raise StartupError(f"Cannot start: {error}") from None
+    parts = zip(listeners, ledgers, strict=True)
+    supervise(
+        [partial(_work_for_parent, settings, *part) for part in parts],
+        holding=[listener for pair in listeners for listener in pair],
+    )
 
 
 async def _open_once(settings: Settings, announce: Callable[[Store], None]) -> None:
@@ -53,54 +67,28 @@ async def _open_once(settings: Settings, announce: Callable[[Store], None]) -> N
         await store.close()
 
 
-def _work(settings: Settings, listeners: Listeners, on_ready: Callable[[Store], None]) -> None:
+def _work(
+    settings: Settings, listeners: Listeners, ledger: Ledger, on_ready: Callable[[Store], None]
+) -> None:
     tune_process()
-    uvloop.run(run_gateway(settings, listeners, on_ready))
+    uvloop.run(run_gateway(settings, listeners, ledger, on_ready))
 
 
-def _work_for_parent(settings: Settings, listeners: Listeners) -> None:
-    parent = multiprocessing.parent_process()
-    assert parent
-
-    def end_with_parent() -> None:
-        parent.join()
-        os.kill(os.getpid(), signal.SIGKILL)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
+def _work_for_parent(settings: Settings, listeners: Listeners, ledger: Ledger) -> None:
+    # A terminal sends Ctrl-C to the workers too. They leave it to their parent.
+    stopping.watch_signals(interrupts=False)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     start_logging(settings)
-    _work(settings, listeners, lambda store: None)
+    try:
+        if not stopping.asked():
+            _work(settings, listeners, ledger, lambda store: None)
+    except (StartupError, StrewError) as error:
+        log.error("A worker cannot start: %s", error)
+        sys.exit(1)
 
 
-def _supervise(settings: Settings, listeners: list[Listeners]) -> None:
-    workers: dict[BaseProcess, Listeners] = {}
-    stopping = False
-
-    def start(pair: Listeners) -> None:
-        context = multiprocessing.get_context("spawn")
-        worker = context.Process(target=_work_for_parent, args=(settings, pair))
-        worker.start()
-        workers[worker] = pair
-        if stopping:
-            worker.terminate()
-
-    def stop(*_: object) -> None:
-        nonlocal stopping
-        stopping = True
-        for worker, pair in workers.items():
-            worker.terminate()
-            for listener in pair:
-                listener.close()
-
-    signal.signal(signal.SIGTERM, stop)
-    signal.signal(signal.SIGINT, stop)
-    for pair in listeners:
-        start(pair)
-    while workers:
-        wait([worker.sentinel for worker in workers])
-        for worker in [worker for worker in workers if not worker.is_alive()]:
-            pair = workers.pop(worker)
-            if not stopping:
-                log.error("A worker ended with status %s. Starting another.", worker.exitcode)
-                time.sleep(_RESTART_DELAY)
-            if not stopping:
-                start(pair)
+def _end_with_parent() -> None:
+    parent = parent_process()
+    assert parent
+    parent.join()
+    os.kill(os.getpid(), signal.SIGKILL)

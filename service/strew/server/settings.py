@@ -1,5 +1,6 @@
 """What a server can be told, and how a mistake in it is explained."""
 
+import ipaddress
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -93,6 +94,7 @@ class Settings(Table):
     min_parity: Count | None = None
     region: str = "us-east-1"
     domain: Annotated[str | None, ANY_CASE] = None
+    trusted_proxies: tuple[str, ...] = ()
     access_key: str | None = None
     secret_key: str | None = Field(None, repr=False)
     memory: Size = 256 * MIB
@@ -164,6 +166,15 @@ class Settings(Table):
         if name is not None and not re.fullmatch(rf"\w[\w.-]*{address}", name, re.ASCII):
             raise ValueError("write the bare name, with no spaces, port or http://")
         return name
+
+    @field_validator("trusted_proxies", mode="before")
+    @classmethod
+    def _read_proxies(cls, given: object) -> tuple[str, ...]:
+        names = given if isinstance(given, list | tuple) else str(given).replace(",", " ").split()
+        try:
+            return tuple(str(ipaddress.ip_network(str(name).strip())) for name in names)
+        except ValueError:
+            raise ValueError('list addresses or networks, as in ["::1", "10.0.0.0/8"]') from None
 
     @field_validator("access_key", "secret_key")
     @classmethod

@@ -1,0 +1,39 @@
+"""Turns SIGTERM and Ctrl-C into a request to stop. The CLI imports this, so it stays light."""
+
+import contextlib
+import os
+import signal
+from collections.abc import Iterator
+
+_SIGNALS = {signal.SIGTERM, signal.SIGINT}
+_INTERRUPTED = 128 + signal.SIGINT
+
+_asked = False
+
+
+def asked() -> bool:
+    return _asked
+
+
+def watch_signals(*, interrupts: bool = True) -> None:
+    """A second Ctrl-C ends the process at once, which is as safe as any crash."""
+    signal.signal(signal.SIGTERM, _ask)
+    signal.signal(signal.SIGINT, _ask if interrupts else signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
+
+
+@contextlib.contextmanager
+def signals_held() -> Iterator[None]:
+    """A process started in here gets neither signal until it calls `watch_signals`."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _ask(number: int, _: object) -> None:
+    global _asked
+    if _asked and number == signal.SIGINT:
+        os._exit(_INTERRUPTED)
+    _asked = True
