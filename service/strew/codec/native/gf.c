@@ -82,7 +82,7 @@ static void look_ahead(const gf_product *p, size_t step, uintptr_t ahead[])
 #define NAME avx2
 #define TARGET __attribute__((target("avx2")))
 #define WIDTH 32
-#define UNROLL(rows) ((rows) <= 2 ? 4 : 2)
+#define UNROLL(rows) 2
 #define FACTOR(c) nibbles[c]
 #define TIMES(v, f) BY_NIBBLES(LOOK_UP_256, v, f)
 #include "gf_template.h"
