@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(wildcard service/strew/codec/native/*)
 
-.PHONY: run test lint bench papers
+.PHONY: run test lint bench papers fuzz
 
 run: .venv/installed
 	$(BIN)/strew serve
 
 test: .venv/installed-test
 	$(BIN)/pytest -n 2
+
+fuzz: .venv/installed-test
+	FUZZ_SCALE=$(or $(FUZZ_SCALE),50) $(BIN)/pytest -m fuzz --timeout 0
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
