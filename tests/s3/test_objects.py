@@ -175,8 +175,9 @@ def test_versions_and_delete_markers(s3, bucket):
     assert marker["DeleteMarker"]
     with fails_with("NoSuchKey"):
         s3.get_object(**where)
-    with fails_with("MethodNotAllowed"):
+    with fails_with("MethodNotAllowed") as refusal:
         s3.get_object(VersionId=marker["VersionId"], **where)
+    assert "last-modified" in refusal.value.response["ResponseMetadata"]["HTTPHeaders"]
     with fails_with("InvalidRequest"):
         s3.copy_object(CopySource={**where, "VersionId": marker["VersionId"]}, **where)
     assert s3.get_object(VersionId="null", **where)["Body"].read() == b"0"
@@ -210,6 +211,8 @@ def test_what_cannot_be_honoured_is_refused(s3, wire, bucket):
         s3.put_object(Body=b"more", WriteOffsetBytes=5, **where)
     with fails_with("NotImplemented"):
         s3.put_object(ServerSideEncryption="aws:kms", **where)
+    hold = {"x-amz-object-lock-event-hold": "ON"}
+    assert wire.request("PUT", f"/{bucket}/k", hold).code == "NotImplemented"
     with fails_with("InvalidStorageClass"):
         s3.put_object(StorageClass="GLACIER", **where)
     for method, query in [

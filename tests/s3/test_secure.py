@@ -68,6 +68,17 @@ def test_customer_keys(secure_s3, secure_bucket):
     assert s3.get_object(Range="bytes=17-", **customer("b"), **where)["Body"].read() == DATA[17:]
 
 
+def test_completion_refuses_a_wrong_customer_key(secure_s3, secure_bucket):
+    s3, where = secure_s3, {"Bucket": secure_bucket, "Key": "k"}
+    upload = where | {"UploadId": s3.create_multipart_upload(**customer("a"), **where)["UploadId"]}
+    etag = s3.upload_part(PartNumber=1, Body=b"secret", **customer("a"), **upload)["ETag"]
+    upload["MultipartUpload"] = {"Parts": [{"PartNumber": 1, "ETag": etag}]}
+    with fails_with("InvalidArgument"):
+        s3.complete_multipart_upload(**customer("b"), **upload)
+    s3.complete_multipart_upload(**upload)
+    assert s3.get_object(PartNumber=1, **customer("a"), **where)["Body"].read() == b"secret"
+
+
 def test_the_region(secure_s3, secure_bucket):
     assert secure_s3.get_bucket_location(Bucket=secure_bucket)["LocationConstraint"] == "home-1"
 

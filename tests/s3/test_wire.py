@@ -1,14 +1,16 @@
 """Framing, connections, presigned URLs and forms, as they look on the socket."""
 
+import re
 import socket
 from base64 import b64encode
 from hashlib import sha256
+from pathlib import Path
 from zlib import crc32
 
 import httpx
 import pytest
 
-from strew.s3.app import S3App
+import strew.s3.app  # noqa: F401 (fills the table)
 from strew.s3.routing import OPERATIONS
 from tests.support.store import noise
 from tests.support.wire import fails_with, read_answer
@@ -31,7 +33,13 @@ def browser():
 
 
 def test_only_the_preflight_declares_no_action():
-    assert S3App and {o.method for o in OPERATIONS.values() if o.action is None} == {"OPTIONS"}
+    assert {o.method for o in OPERATIONS.values() if o.action is None} == {"OPTIONS"}
+
+
+def test_the_manual_lists_every_operation():
+    manual = (Path(__file__).parents[2] / "docs" / "s3.md").read_text()
+    listed = set(re.findall(r"\w+", manual))
+    assert {operation.name for operation in OPERATIONS.values()} - listed == {"Preflight"}
 
 
 @pytest.mark.parametrize("trailer", ["", TRAILER])
@@ -117,6 +125,11 @@ def test_a_refusal_comes_instead_of_continue_and_closes_the_connection(wire):
         answer = read_answer(connection)
     assert answer.headers["connection"] == "close"
     assert answer.headers["x-amz-request-id"].encode() in answer.body
+
+
+def test_a_strangers_bulk_delete_is_refused_unread(wire, bucket):
+    head = f"POST /{bucket}?delete HTTP/1.1\r\nhost: a\r\ncontent-length: 4000000\r\n\r\n"
+    assert wire.send(head.encode()).code == "AccessDenied"
 
 
 def test_a_client_that_sends_all_before_it_reads_still_hears_the_refusal(wire):

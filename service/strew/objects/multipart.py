@@ -34,6 +34,8 @@ class Completion(NamedTuple):
     checksum: Checksum | None = None
     size: int | None = None
     condition: Condition = ALWAYS
+    customer_key: bytes | None = None
+    """Completion needs none, but refuses a wrong one."""
 
 
 class Uploads:
@@ -152,6 +154,8 @@ def _complete(
     if earlier and earlier.etag == _etag([part.etag for part in completion.parts]):
         return earlier
     upload = _open_upload(tx, bucket, key, upload_id)
+    if completion.customer_key:
+        customer_keys.check(upload.attributes, completion.customer_key)
     uploaded = uploads.parts_of(tx, upload.id, 0, limits.MAX_PARTS)
     parts = _choose(uploaded, completion.parts)
     credit = sum(part.size for part in uploaded)

@@ -1,6 +1,7 @@
 """One version, opened for reading."""
 
 from collections.abc import AsyncGenerator
+from email.utils import formatdate
 from typing import NamedTuple
 
 from strew.catalog import extents, versions
@@ -42,6 +43,7 @@ def existing(version: Version | None, version_id: str | None) -> Version:
     headers = {"x-amz-delete-marker": "true", "x-amz-version-id": version.version_id}
     if version_id is None:
         raise StrewError("NoSuchKey", "The key was deleted.", headers)
+    headers["last-modified"] = formatdate(int(version.modified), usegmt=True)
     raise StrewError("MethodNotAllowed", "The version is a delete marker.", headers)
 
 

@@ -31,7 +31,6 @@ def new_attributes(call: Call, tags: Mapping[str, str] | None = None) -> Attribu
     """What the request asks of a new object, once the caller is known to be allowed all of it."""
     sharing = object_attributes(call, call.request.key, tags)
     headers = call.request.headers
-    refuse_partial_write(headers)
     if headers.get("x-amz-storage-class", STORAGE_CLASS) != STORAGE_CLASS:
         raise StrewError("InvalidStorageClass", f"The only storage class is {STORAGE_CLASS}.")
     return sharing._replace(
@@ -39,12 +38,6 @@ def new_attributes(call: Call, tags: Mapping[str, str] | None = None) -> Attribu
         metadata={n[len(_META) :]: _text(v) for n, v in headers.items() if n.startswith(_META)},
         encrypted=wants_encryption(headers),
     )
-
-
-def refuse_partial_write(headers: Mapping[str, str]) -> None:
-    """Ignoring either header would replace the whole with the piece."""
-    if "content-range" in headers or "x-amz-write-offset-bytes" in headers:
-        raise StrewError("NotImplemented", "Writing to a range of an object is not implemented.")
 
 
 def write_condition(headers: Mapping[str, str]) -> Condition:

@@ -21,6 +21,17 @@ SIGNATURE_QUERY = frozenset({"AWSAccessKeyId", "Expires", "Signature"}) | {
 }
 # Any operation may carry these, and any name that begins with x-amz-.
 _COMMON_QUERY = SIGNATURE_QUERY | {"x-id", "content-md5", "content-type"}
+# To ignore one of these would do harm, such as replace a whole object with a piece of it.
+_UNSUPPORTED_HEADERS = frozenset(
+    {
+        "content-range",
+        "x-amz-if-match-initiated-time",
+        "x-amz-object-lock-event-hold",
+        "x-amz-object-lock-event-hold-duration-days",
+        "x-amz-object-lock-event-hold-duration-years",
+        "x-amz-write-offset-bytes",
+    }
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,7 +81,13 @@ def operation(
     return enter
 
 
+def refuse_unsupported_headers(request: Request) -> None:
+    if found := _UNSUPPORTED_HEADERS.intersection(request.headers):
+        raise StrewError("NotImplemented", f"The header {min(found)} is not implemented.")
+
+
 def find_operation(request: Request) -> Operation:
+    refuse_unsupported_headers(request)
     method = request.method
     target: Target = "object" if request.key else "bucket" if request.bucket else "service"
     if method == "OPTIONS":

@@ -41,6 +41,9 @@ async def delete_object(call: Call) -> Response:
 @operation("POST", "bucket", "delete", action=_DELETE, decided="by handler")
 async def delete_objects(call: Call) -> Response:
     bucket = call.bucket
+    if "policy" not in bucket.config:
+        # Only a policy tells one key from another, so a stranger's document need not be read.
+        call.caller.require(_DELETE, bucket)
     document = await call.read_xml("Delete")
     entries, quiet = document.findall("Object"), xml.boolean(document, "Quiet")
     if not 1 <= len(entries) <= MAX_PAGE:

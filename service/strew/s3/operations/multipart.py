@@ -15,7 +15,6 @@ from strew.s3.object_headers import (
     checksum_fields,
     new_attributes,
     quoted,
-    refuse_partial_write,
     write_condition,
     written_headers,
 )
@@ -45,7 +44,6 @@ async def create_multipart_upload(call: Call) -> Response:
 @operation("PUT", "object", "uploadId", action="s3:PutObject", query=("partNumber",))
 async def upload_part(call: Call) -> Response:
     request = call.request
-    refuse_partial_write(request.headers)
     payload, key = upload_payload(call), customer_key(request.headers)
     upload, number = await find_upload(call), request.query_integer("partNumber", 0)
     part = await call.store.uploads.put_part(call.bucket, upload, number, payload, key)
@@ -69,6 +67,7 @@ async def complete_multipart_upload(call: Call) -> Response:
         stated_checksum(request.headers),
         request.header_integer("x-amz-mp-object-size"),
         write_condition(request.headers),
+        key,
     )
 
     async def complete() -> Response:

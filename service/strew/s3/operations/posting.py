@@ -22,7 +22,7 @@ from strew.s3.operations.tagging import tags_from_xml
 from strew.s3.payloads import content_md5, stated_checksum
 from strew.s3.request import header_from
 from strew.s3.response import Response, plain_xml_response
-from strew.s3.routing import operation
+from strew.s3.routing import operation, refuse_unsupported_headers
 from strew.s3.signing.form_policy import FormPolicy, verify_form
 
 _URL = re.compile(r"https?://[^\s/?#]+.*", re.IGNORECASE)
@@ -42,6 +42,7 @@ async def post_object(call: Call) -> Response:
     kept = {name: value for name, value in request.headers.items() if name in ("host", "origin")}
     request.headers = kept | _headers_in(fields)
     call.speak_for(policy.key_id if policy else None)
+    refuse_unsupported_headers(request)
     tags = None
     if "tagging" in fields:
         tags = tags_from_xml(xml.parse(fields["tagging"].encode(), "Tagging"))
