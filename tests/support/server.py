@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import time
@@ -49,12 +50,18 @@ class Server:
         }
 
     def start(self):
+        return self.launch().wait_until_serving()
+
+    def launch(self):
         flags = ["--data", self.data, "--config", self.config, "--workers", self.workers]
         flags += ["--port", self.port, "--api-port", self.api_port]
         with self.log.open("ab") as log:
             self.process = subprocess.Popen(
                 [*STREW, "serve", *map(str, flags)], env=self.environment, stdout=log, stderr=log
             )
+        return self
+
+    def wait_until_serving(self):
         deadline = time.monotonic() + 90
         while not self._answers():
             if self.process.poll() is not None or time.monotonic() > deadline:
@@ -94,7 +101,7 @@ class Server:
 
     def api(self, access_key=None, secret_key=None):
         auth = (access_key or self.access_key, secret_key or self.secret_key)
-        verify = not self.certificate or httpx.create_ssl_context(str(self.certificate))
+        verify = not self.certificate or ssl.create_default_context(cafile=self.certificate)
         return httpx.Client(
             base_url=self.api_url, auth=auth, verify=verify, timeout=60, trust_env=False
         )
