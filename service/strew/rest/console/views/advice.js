@@ -1,0 +1,82 @@
+// Turns the status into what to do, the most pressing first.
+
+import { api } from "../lib/api.js";
+import { reporting, toast } from "../lib/dialogs.js";
+import { h } from "../lib/dom.js";
+import { capitalized, count, percent, size } from "../lib/format.js";
+import { icon } from "../lib/icons.js";
+import { button } from "../lib/parts.js";
+import { replaceBackend } from "./backend-actions.js";
+import { fillOf, NEARLY_FULL } from "./safety.js";
+
+/** List items. With nothing to do, there are none. */
+export function advice(status, jobs, refresh) {
+  const act = (text, action) =>
+    button(null, text, reporting(() => action().then(refresh)), { class: "small" });
+  const start = (text, kind) =>
+    act(text, () => api.post("/v1/jobs", { kind }).then(() => toast(`Started ${kind}.`)));
+  const isActive = (kind) => jobs.some((job) => job.kind === kind && !job.ended && !job.dry_run);
+  const job = (text, kind) =>
+    isActive(kind) ? h("a.button.small", { href: "#/jobs" }, `Watch ${kind}`) : start(text, kind);
+  return [
+    ...unreadable(status),
+    ...status.backends.flatMap((backend) => ofBackend(backend, act, job)),
+    ...ofWrites(status),
+    ...ofBacklog(status, job),
+    ...status.warnings.map((warning) => ["warn", null, warning]),
+  ].map(item);
+}
+
+const item = ([tone, title, text, action]) =>
+  h(
+    "li",
+    { class: tone, key: title ?? text },
+    icon(tone === "info" ? "info" : "alert"),
+    h("p", title && h("strong", `${title} `), text.split("`").map((s, i) => (i % 2 ? h("code", s) : s))),
+    action,
+  );
+
+function* unreadable({ unreadable_segments: segments }) {
+  if (!segments) return;
+  const text = "Bring back the backends that are down, and wipe none: what is left is being kept.";
+  yield ["bad", `${count(segments, "segment")} cannot be read.`, text];
+}
+
+function* ofBackend(backend, act, job) {
+  const { name, state } = backend;
+  const cause = backend.problem ? `${capitalized(backend.problem).replace(/\.$/, "")}. ` : "";
+  if (state === "down") {
+    const text = `${cause}Bring it back, or put an empty one in its place and replace it.`;
+    yield ["bad", `${name} is down.`, text, act("Replace…", () => replaceBackend(backend))];
+  } else if (state === "unconfigured" && backend.used) {
+    const text = `It holds ${size(backend.used)} of shards. Put it back and reload, or repair.`;
+    yield ["bad", `${name} is gone from the settings.`, text];
+  } else if (state === "full" || (state !== "draining" && fillOf(backend) >= NEARLY_FULL)) {
+    const title = `${name} is ${state === "full" ? "" : `${percent(fillOf(backend))} `}full.`;
+    const text = "Add a backend, or move shards to emptier ones.";
+    yield ["warn", title, text, job("Rebalance", "rebalance")];
+  } else if (state === "slow") {
+    yield ["warn", `${name} is slow.`, "Reads go round it. Check its disk or its network."];
+  } else if (backend.problem) {
+    yield ["warn", `${name} refuses writes.`, cause];
+  }
+}
+
+function* ofWrites({ buckets, journal }) {
+  const refused = buckets.filter((bucket) => !bucket.writes_as).map((bucket) => bucket.name);
+  if (refused.length) {
+    yield ["bad", "Writes are refused.", `Too few backends take them for ${refused.join(", ")}.`];
+  }
+  if (journal?.problem) yield ["bad", "The journal is not being written.", journal.problem];
+}
+
+function* ofBacklog({ backlog }, job) {
+  if (backlog.to_repair) {
+    const text = `${count(backlog.to_repair, "segment")} can be given back full protection.`;
+    yield ["warn", "Repair is due.", text, job("Repair now", "repair")];
+  }
+  if (backlog.to_recode) {
+    const text = `The scheme has changed for ${count(backlog.to_recode, "segment")}.`;
+    yield ["info", "Recoding is due.", text, job("Recode now", "recode")];
+  }
+}
