@@ -15,6 +15,8 @@ def upgrade() -> None:
     _create_directory()
     _create_objects()
     _create_segments()
+    _create_jobs()
+    _create_journal()
 
 
 def _table(name: str, key: str, optional: str = "", /, **types: Any) -> None:
@@ -34,7 +36,13 @@ def _partial_index(name: str, table: str, columns: list[str], where: Any) -> Non
 
 def _create_directory() -> None:
     _table(
-        "store", "id", id=Name, revision=sa.BigInteger, swept_before=sa.Double, mends=sa.BigInteger
+        "store",
+        "id",
+        id=Name,
+        revision=sa.BigInteger,
+        swept_before=sa.Double,
+        mends=sa.BigInteger,
+        reloads=sa.BigInteger,
     )
     _table(
         "backends",
@@ -153,3 +161,72 @@ def _create_segments() -> None:
         shard_bytes=sa.BigInteger,
     )
     _table("trash", "name", name=Name, backend=Name, size=sa.BigInteger, since=sa.Double)
+
+
+def _create_jobs() -> None:
+    _table(
+        "jobs",
+        "id",
+        "rate started finished error cursor lease",
+        id=Name,
+        kind=sa.Text,
+        parameters=sa.Text,
+        dry_run=sa.Boolean,
+        rate=sa.Double,
+        scheduled=sa.Boolean,
+        state=sa.Text,
+        created=sa.Double,
+        started=sa.Double,
+        finished=sa.Double,
+        error=sa.Text,
+        progress=sa.Text,
+        cursor=sa.Text,
+        lease=sa.Text,
+        leased_until=sa.Double,
+    )
+    _table("job_schedules", "name", name=Name, fired=sa.Double)
+
+
+def _create_journal() -> None:
+    _table("journal", "id", id=sa.Integer, state=sa.Text)
+    op.create_table(
+        "changes",
+        sa.Column("id", sa.BigInteger().with_variant(sa.Integer, "sqlite"), primary_key=True),
+        sa.Column("source", Name, nullable=False),
+        sa.Column("name", Name),
+        sa.Column("number", sa.BigInteger),
+        sa.Column("at", sa.Double, nullable=False),
+    )
+    _note_changes("data_keys", name=None, number="number")
+    _note_changes("extents", name="owner", number="start")
+    for table in ("access_keys", "uploads", "parts", "versions"):
+        _note_changes(table)
+    # The columns left out here change often, and recovery works them out again.
+    _note_changes("backends", "name, marked, draining")
+    _note_changes("buckets", "name, versioning, quota, details")
+    _note_changes("segments", "size, code, k, m, ecc, block, data_key, shards, shard_size, spread")
+
+
+def _note_changes(
+    table: str, columns: str = "", name: str | None = "id", number: str | None = None
+) -> None:
+    key = ", ".join(filter(None, (name, number)))
+    events = {
+        "added": ("INSERT", "NEW"),
+        "changed": (f"UPDATE OF {key}, {columns}" if columns else "UPDATE", "NEW"),
+        "moved": (f"UPDATE OF {key}", "OLD"),
+        "removed": ("DELETE", "OLD"),
+    }
+    for suffix, (event, row) in events.items():
+        slots = ", ".join(f"{row}.{column}" if column else "NULL" for column in (name, number))
+        trigger = f"{table}_{suffix}"
+        create = f"CREATE TRIGGER {trigger} AFTER {event} ON {table} FOR EACH ROW"
+        note = f"INSERT INTO changes (source, name, number, at) VALUES ('{table}', {slots},"
+        if op.get_bind().dialect.name == "sqlite":
+            op.execute(f"{create} BEGIN {note} (julianday('now') - 2440587.5) * 86400); END")
+        else:
+            op.execute(
+                f"CREATE OR REPLACE FUNCTION {trigger}() RETURNS trigger LANGUAGE plpgsql AS"
+                f" $$ BEGIN {note} date_part('epoch', clock_timestamp())); RETURN NULL; END $$"
+            )
+            op.execute(f"{create} EXECUTE FUNCTION {trigger}()")

@@ -26,6 +26,9 @@ class Database(ABC):
     """None where the database server's own clock is to be asked."""
     begin_read: str
 
+    def __str__(self) -> str:
+        return self.engine.url.set(query={}).render_as_string(hide_password=True)
+
     def connect(self) -> Any:
         """A driver connection that begins no transaction by itself."""
         args, options = self.engine.dialect.create_connect_args(self.engine.url)
@@ -40,6 +43,9 @@ class Database(ABC):
 
     @abstractmethod
     def end_write(self) -> None: ...
+
+    @abstractmethod
+    def has_other_users(self) -> bool: ...
 
     @abstractmethod
     def close(self) -> None: ...
@@ -62,6 +68,8 @@ class SQLite(Database):
                 path.touch(0o600)  # It holds the secrets of access keys.
             # SQLite's own lock is polled with long sleeps. This one wakes the next writer at once.
             self._turn = os.open(f"{path}-turn", os.O_CREAT | os.O_RDWR, 0o600)
+            self._users = os.open(f"{path}-users", os.O_CREAT | os.O_RDWR, 0o600)
+            fcntl.flock(self._users, fcntl.LOCK_SH)
         except OSError as error:
             raise StartupError(f"Cannot open the catalog {path}: {error.strerror}.") from None
 
@@ -82,8 +90,18 @@ class SQLite(Database):
     def end_write(self) -> None:
         fcntl.flock(self._turn, fcntl.LOCK_UN)
 
+    def has_other_users(self) -> bool:
+        try:
+            fcntl.flock(self._users, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        finally:
+            fcntl.flock(self._users, fcntl.LOCK_SH)
+        return False
+
     def close(self) -> None:
         os.close(self._turn)
+        os.close(self._users)
 
 
 class PostgreSQL(Database):
@@ -114,6 +132,18 @@ class PostgreSQL(Database):
 
     def end_write(self) -> None:
         """The lock ends with its transaction."""
+
+    def has_other_users(self) -> bool:
+        others = (
+            "SELECT 1 FROM pg_stat_activity WHERE datname = current_database()"
+            " AND backend_type = 'client backend' AND pid <> pg_backend_pid()"
+        )
+        with self.connect() as connection:
+            for _ in range(10):  # A session outlives its client by a moment.
+                if not connection.execute(others).fetchone():
+                    return False
+                time.sleep(0.1)
+        return True
 
     def close(self) -> None:
         """Nothing is held beside the connections."""

@@ -18,12 +18,12 @@ def store_id(tx: Transaction) -> str | None:
     return found
 
 
-def create_store(tx: Transaction) -> str:
+def create_store(tx: Transaction, recovered_id: str | None = None) -> str:
     """The store's id, made now unless another gateway got here first."""
     if found := store_id(tx):
         return found
-    made = new_id()
-    tx.execute(insert(_store).values(id=made, revision=1, swept_before=0.0, mends=0))
+    made = recovered_id or new_id()
+    tx.execute(insert(_store).values(id=made, revision=1, swept_before=0.0, mends=0, reloads=0))
     return made
 
 
@@ -34,6 +34,16 @@ def revision(tx: Transaction) -> int:
 def raise_revision(tx: Transaction) -> None:
     """Make every process reload the directory before its next request."""
     tx.execute(_RAISE_REVISION)
+
+
+def reloads(tx: Transaction) -> int:
+    return int(tx.value(select(_store.c.reloads)) or 0)
+
+
+def count_reload(tx: Transaction) -> None:
+    """Make every process read the backends from its settings before its next request."""
+    tx.execute(update(_store).values(reloads=_store.c.reloads + 1))
+    raise_revision(tx)
 
 
 def swept_before(tx: Transaction) -> float:

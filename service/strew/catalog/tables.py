@@ -30,6 +30,8 @@ store = Table(
     # Shards attempted before this may have been swept as orphans, and can never be recorded.
     Column("swept_before", Double, nullable=False),
     Column("mends", BigInteger, nullable=False),
+    # Raised to make every process read the backends from its settings again.
+    Column("reloads", BigInteger, nullable=False),
 )
 
 backends = Table(
@@ -188,4 +190,51 @@ trash = Table(
     Column("size", BigInteger, nullable=False),
     Column("since", Double, nullable=False),
     sqlite_with_rowid=False,
+)
+
+# The keys of rows that the journal has yet to carry. Triggers fill it, in the order of commits.
+changes = Table(
+    "changes",
+    metadata,
+    Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+    Column("source", Name, nullable=False),
+    Column("name", Name),
+    Column("number", BigInteger),
+    Column("at", Double, nullable=False),
+)
+
+# One row: where the journal stands.
+journal = Table(
+    "journal",
+    metadata,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("state", Text, nullable=False),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", Name, primary_key=True),
+    Column("kind", Text, nullable=False),
+    Column("parameters", Text, nullable=False),
+    Column("dry_run", Boolean, nullable=False),
+    Column("rate", Double),
+    Column("scheduled", Boolean, nullable=False),
+    Column("state", Text, nullable=False),
+    Column("created", Double, nullable=False),
+    Column("started", Double),
+    Column("finished", Double),
+    Column("error", Text),
+    Column("progress", Text, nullable=False),
+    Column("cursor", Text),
+    # A token, new with each claim. A process whose token is not here may record nothing.
+    Column("lease", Text),
+    Column("leased_until", Double, nullable=False),
+)
+
+job_schedules = Table(
+    "job_schedules",
+    metadata,
+    Column("name", Name, primary_key=True),
+    Column("fired", Double, nullable=False),
 )

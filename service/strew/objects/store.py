@@ -1,7 +1,8 @@
 """The store: what S3, REST and the jobs all work on."""
 
 import asyncio
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Sequence
 
 from strew.catalog import backends as backend_rows
 from strew.catalog import data_keys, directory, store
@@ -14,8 +15,11 @@ from strew.objects.listings import Listings
 from strew.objects.multipart import Uploads
 from strew.objects.objects import Objects
 from strew.segments.backends import BackendSpec
+from strew.segments.health import UNPROBED
 from strew.segments.options import StoreOptions
 from strew.segments.path import DataPath
+
+log = logging.getLogger(__name__)
 
 
 class Store:
@@ -31,6 +35,7 @@ class Store:
         self.listings = Listings(self.catalog)
         self.keys = Keys(self.catalog)
         self._directory = Directory(-1, {}, {}, {}, {})
+        self._reloads = 0
         self._reloading = asyncio.Lock()
         self._chores: list[asyncio.Task[None]] = []
 
@@ -56,9 +61,7 @@ class Store:
         if revision > self._directory.revision:
             async with self._reloading:
                 if revision > self._directory.revision:
-                    self._directory = await self.catalog.read(directory.load)
-                    self.backends.follow(self._directory.backends)
-                    self.data.keyring.load(self._directory.data_keys)
+                    await self._follow(await self.catalog.read(directory.load))
         return self._directory
 
     @property
@@ -74,12 +77,38 @@ class Store:
         await self.backends.probe()
         await self.backends.count_usage()
 
+    async def _follow(self, loaded: Directory) -> None:
+        specs = await self._reloaded_backends(loaded.reloads)
+        if specs:
+            self.backends.attach(specs)
+        self.backends.follow(loaded.backends)
+        self.data.keyring.load(loaded.data_keys)
+        # Another process may already have put shards on a backend that is new here.
+        if self._chores and (new := [b for b in self.backends if b.health.outage == UNPROBED]):
+            await self.backends.probe(new)
+        self._directory = loaded
+
+    async def _reloaded_backends(self, reloads: int) -> Sequence[BackendSpec] | None:
+        """The backends now in the settings, if a reload was asked for since they were read."""
+        if reloads == self._reloads or self.options.read_backends is None:
+            return None
+        try:
+            specs = await asyncio.to_thread(self.options.read_backends)
+        except StartupError as error:
+            log.error("This process keeps the backends that it had. %s", error)
+            specs = None
+        self._reloads = reloads
+        return specs
+
     async def _start(self) -> None:
         await self.catalog.migrate()
-        self.backends.attach(self.options.backends)
+        # A worker that is started again is handed the settings from before any reload.
+        reloads = await self.catalog.read(store.reloads)
+        specs = await self._reloaded_backends(reloads) or self.options.backends
+        self.backends.attach(specs)
         await self.backends.identify_store()
         await self._unlock()
-        await self.use_backends(self.options.backends)
+        await self.use_backends(specs)
         chores = (
             self.backends.watch(),
             self.backends.keep_counting_usage(),
@@ -93,8 +122,12 @@ class Store:
             await self.catalog.write(data_keys.add_first, keyring.wrap_new_key())
         if keyring.load(await self.catalog.read(data_keys.every)):
             return
-        raise StartupError(
-            "The master key in [encryption] key_file is not this store's."
+        fault = (
+            "The master key in [encryption] key_file is not this store's. If `strew master-key "
+            "rotate` was cut short, run it again."
             if keyring.enabled
             else "This store is encrypted. Set [encryption] key_file to its master key."
         )
+        if not await self.catalog.read(data_keys.any_in_use):
+            fault += " No data is encrypted yet, so `strew master-key forget` can drop the key."
+        raise StartupError(fault)

@@ -101,14 +101,17 @@ class Keyring:
             return False
         return True
 
+    def data_key(self, number: int) -> bytes:
+        if number not in self._open:
+            self.load(self._wrapped)
+        if number not in self._open:
+            raise _locked()
+        return self._open[number]
+
     def cipher(self, segment: Segment) -> SegmentCipher | None:
         if not segment.data_key:
             return None
-        if segment.data_key not in self._open:
-            self.load(self._wrapped)
-        if segment.data_key not in self._open:
-            raise _locked()
-        return SegmentCipher(self._open[segment.data_key], segment)
+        return SegmentCipher(self.data_key(segment.data_key), segment)
 
 
 def _locked() -> StrewError:

@@ -4,8 +4,14 @@ import asyncio
 from collections.abc import Callable
 
 from strew.auth import Access
+from strew.catalog.records import Directory
+from strew.jobs import Jobs
+from strew.jobs.journal import Journal
 from strew.objects import Store
+from strew.rest.app import create_app
+from strew.rest.visit import Services
 from strew.s3.app import S3App
+from strew.server import stopping
 from strew.server.http import HttpServer
 from strew.server.listeners import Listeners
 from strew.server.metrics_ledger import Ledger
@@ -16,14 +22,19 @@ from strew.server.settings import Settings
 from strew.server.wiring import store_options
 from strew.web.asgi import App
 
+OnReady = Callable[[Store, Directory], None]
+
 
 async def run_gateway(
-    settings: Settings, listeners: Listeners, ledger: Ledger, on_ready: Callable[[Store], None]
+    settings: Settings, listeners: Listeners, ledger: Ledger, on_ready: OnReady
 ) -> None:
     """Serve until asked to stop, then finish the requests in flight."""
     store = await Store.open(store_options(settings))
     try:
-        access = Access(store, *root_key(settings))
+        access_key, secret_key = root_key(settings)
+        access = Access(store, access_key, secret_key)
+        journal = Journal(store, secret_key)
+        jobs = Jobs(store, journal=journal)
         s3 = S3App(
             store,
             access,
@@ -31,9 +42,11 @@ async def run_gateway(
             domain=settings.domain,
             body_timeout=settings.body_timeout,
         )
+        api = create_app(Services(store, access, jobs, journal), settings.body_timeout)
         metrics = WorkerMetrics(store, ledger)
-        on_ready(store)
-        await _serve({"s3": s3}, settings, listeners, metrics)
+        async with journal.kept(on_stale=stopping.ask):
+            on_ready(store, await store.directory())
+            await _serve({"s3": s3, "api": api}, settings, listeners, metrics)
     finally:
         await store.close()
 

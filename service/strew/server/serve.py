@@ -6,23 +6,25 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
 from functools import partial
 from multiprocessing import parent_process
 
 import uvloop
 
+from strew.catalog.records import Directory
 from strew.errors import StartupError, StrewError
+from strew.jobs.journal import Journal, StaleCatalog
+from strew.jobs.status import hazards
 from strew.objects import Store
 from strew.server import stopping
-from strew.server.gateway import run_gateway
+from strew.server.gateway import OnReady, run_gateway
 from strew.server.http import check_tls
 from strew.server.listeners import Listeners, address_of, listen
 from strew.server.logs import start_logging
 from strew.server.metrics_ledger import Ledger, open_ledgers
-from strew.server.root_key import root_key
+from strew.server.root_key import KEY_FILE, root_key
 from strew.server.settings import Settings
-from strew.server.supervisor import supervise
+from strew.server.supervisor import GIVE_UP, supervise
 from strew.server.tuning import tune_process
 from strew.server.wiring import store_options
 
@@ -37,7 +39,11 @@ def serve(settings: Settings) -> None:
     listeners = listen(settings)
     ledgers = open_ledgers(settings.workers)
 
-    def announce(store: Store) -> None:
+    def announce(store: Store, directory: Directory) -> None:
+        for hazard in hazards(store, directory):
+            log.warning("%s", hazard)
+        source = "the settings" if settings.access_key else settings.data / KEY_FILE
+        log.info("The root key is in %s", source)
         s3, api = (address_of(listener, settings) for listener in listeners[0])
         log.info("Serving S3 on %s, and the console and REST API on %s", s3, api)
 
@@ -57,19 +63,18 @@ def serve(settings: Settings) -> None:
     )
 
 
-async def _open_once(settings: Settings, announce: Callable[[Store], None]) -> None:
+async def _open_once(settings: Settings, announce: OnReady) -> None:
     """Meet any fault here, once, and not in every worker."""
     store = await Store.open(store_options(settings))
     try:
-        root_key(settings)
-        announce(store)
+        _, secret_key = root_key(settings)
+        await Journal(store, secret_key).check()
+        announce(store, await store.directory())
     finally:
         await store.close()
 
 
-def _work(
-    settings: Settings, listeners: Listeners, ledger: Ledger, on_ready: Callable[[Store], None]
-) -> None:
+def _work(settings: Settings, listeners: Listeners, ledger: Ledger, on_ready: OnReady) -> None:
     tune_process()
     uvloop.run(run_gateway(settings, listeners, ledger, on_ready))
 
@@ -81,7 +86,10 @@ def _work_for_parent(settings: Settings, listeners: Listeners, ledger: Ledger) -
     start_logging(settings)
     try:
         if not stopping.asked():
-            _work(settings, listeners, ledger, lambda store: None)
+            _work(settings, listeners, ledger, lambda *_: None)
+    except StaleCatalog as error:
+        log.error("%s", error)
+        sys.exit(GIVE_UP)
     except (StartupError, StrewError) as error:
         log.error("A worker cannot start: %s", error)
         sys.exit(1)

@@ -15,6 +15,11 @@ def asked() -> bool:
     return _asked
 
 
+def ask() -> None:
+    global _asked
+    _asked = True
+
+
 def watch_signals(*, interrupts: bool = True) -> None:
     """A second Ctrl-C ends the process at once, which is as safe as any crash."""
     signal.signal(signal.SIGTERM, _ask)
@@ -33,7 +38,6 @@ def signals_held() -> Iterator[None]:
 
 
 def _ask(number: int, _: object) -> None:
-    global _asked
     if _asked and number == signal.SIGINT:
         os._exit(_INTERRUPTED)
-    _asked = True
+    ask()

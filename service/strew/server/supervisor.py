@@ -8,9 +8,13 @@ from collections.abc import Callable, Iterable
 from multiprocessing import resource_tracker
 from multiprocessing.process import BaseProcess
 
+from strew.errors import StartupError
 from strew.server import stopping
 
 log = logging.getLogger(__name__)
+
+GIVE_UP = 3
+"""A worker's exit status when no other would fare better."""
 
 _TICK = 0.1
 _LEAST_BETWEEN_STARTS = 1.0
@@ -44,6 +48,8 @@ class _Worker:
     def keep_running(self) -> None:
         if self.process and self.process.exitcode is not None:
             pid, status = self.process.pid, self.process.exitcode
+            if status == GIVE_UP:
+                raise StartupError("The server has stopped, for the reason in its log.")
             log.error("Worker %s ended with status %s. Starting another.", pid, status)
             self.process.close()
             self.process = None

@@ -1,0 +1,237 @@
+"""Makes a catalog from the journal's rows, in one transaction: it appears whole or not at all."""
+
+import contextlib
+import json
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from sqlalchemy import URL, Connection, bindparam, column, delete, func, inspect, literal, select
+from sqlalchemy import table as bare_table
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.exc import DBAPIError
+
+from strew.catalog import journal, store, tables, tallies
+from strew.catalog.engines import Database, open_database
+from strew.catalog.journal_rows import Rows
+from strew.catalog.migrate import upgrade
+from strew.catalog.statements import Transaction
+from strew.catalog.tables import access_keys, buckets, extents, parts, segments, uses, versions
+from strew.errors import StartupError
+
+_SQLITE_FILES = ("", "-wal", "-shm")
+
+
+class Contents(NamedTuple):
+    buckets: int
+    objects: int
+    versions: int
+    """All of them, with old ones and delete markers."""
+    bytes: int
+    uploads: int
+    keys: int
+    lost_keys: dict[str, str]
+    """The names, by id, of the access keys whose secrets could not be unsealed."""
+
+
+class Rebuild:
+    def __init__(self, url: str, replace: bool) -> None:
+        """Refuses a catalog that a server is using, or, without `replace`, that holds a store."""
+        self.set_aside: Path | None = None
+        self._url = url
+        refuse_in_use(url)
+        with contextlib.closing(open_database(url)) as database:
+            self._file = Path(str(database.engine.url.database)) if database.embedded else None
+            self._is_occupied = _is_occupied(database)
+            if self._is_occupied and not replace:
+                raise StartupError(
+                    f"The catalog {database} is not empty. Nothing was changed. To put the "
+                    "recovered catalog in its place, add --replace."
+                )
+
+    @contextlib.contextmanager
+    def filling(self, schema: str) -> Iterator["Filling"]:
+        """Start from empty tables at this migration revision. The block's end commits."""
+        draft = self._file and Path(f"{self._file}-recovering")
+        url = URL.create("sqlite", database=str(draft)).render_as_string() if draft else self._url
+        try:
+            _remove(draft)
+            with contextlib.closing(open_database(url)) as database, _alone(database) as connection:
+                _drop_tables(connection)
+                upgrade(database, connection, schema)
+                yield Filling(database, connection)
+            if self._file and draft:
+                refuse_in_use(self._url)
+                self._swap(self._file, draft)
+        except OSError as error:
+            raise StartupError(f"Cannot write the catalog: {error}.") from None
+        finally:
+            _remove(draft)
+
+    def _swap(self, file: Path, draft: Path) -> None:
+        if self._is_occupied:
+            self.set_aside = Path(f"{file}.{time.time_ns() // 1000}.replaced")
+        # A write-ahead log that was left in place would be applied to the new file.
+        for suffix in _SQLITE_FILES:
+            with contextlib.suppress(FileNotFoundError):
+                if self.set_aside:
+                    os.rename(f"{file}{suffix}", f"{self.set_aside}{suffix}")
+                else:
+                    os.unlink(f"{file}{suffix}")
+        sync_folder(file.parent)
+        draft.rename(file)
+        sync_folder(file.parent)
+
+
+class Filling:
+    def __init__(self, database: Database, connection: Connection) -> None:
+        self._database = database
+        self._connection = connection
+        cursor = connection.connection.cursor()
+        self._tx = Transaction(cursor, database.engine.dialect, database.clock)
+
+    def apply(self, changed: list[Rows], page: list[Rows]) -> None:
+        for rows in changed:
+            self._delete(rows)
+        for rows in changed + page:
+            self._insert(rows)
+
+    def finish(self, store_id: str, generation: str, now: float | None) -> Contents:
+        """Migrate, and work out what the journal leaves out."""
+        upgrade(self._database, self._connection, "head")
+        tx, now = self._tx, now or self._tx.now
+        store.create_store(tx, store_id)
+        tx.execute(tables.store.update().values(swept_before=time.time()))
+        journal.save(tx, journal.State(generation, recovered_at=now, issued=generation))
+        tx.execute(tables.backends.update().values(down_since=None))
+        _count_segments(tx, now)
+        _count_buckets(tx)
+        contents = _contents(tx, _drop_keys_without_secrets(tx))
+        tx.execute(delete(tables.changes))
+        return contents
+
+    def _delete(self, rows: Rows) -> None:
+        places = [list(rows.columns).index(name) for name in rows.key]
+        keys = [*rows.deleted, *([row[place] for place in places] for row in rows.present)]
+        same = [column(name) == bindparam(name) for name in rows.key]
+        values = (dict(zip(rows.key, key, strict=True)) for key in keys)
+        self._tx.execute_many(delete(bare_table(rows.table)).where(*same), values)
+
+    def _insert(self, rows: Rows) -> None:
+        """A row of a page that is there already came with a change, and is just as new."""
+        insert = sqlite.insert if self._database.embedded else postgresql.insert
+        statement = insert(bare_table(rows.table, *map(column, rows.columns)))
+        statement = statement.values({name: bindparam(name) for name in rows.columns})
+        values = (dict(zip(rows.columns, row, strict=True)) for row in rows.present)
+        self._tx.execute_many(statement.on_conflict_do_nothing(index_elements=rows.key), values)
+
+
+def refuse_in_use(url: str) -> None:
+    with contextlib.closing(open_database(url)) as database, _explained(database):
+        if database.has_other_users():
+            raise StartupError(
+                f"The catalog {database} is in use. Stop every server and other client, and try "
+                "again. Nothing was changed."
+            )
+
+
+def sync_folder(path: Path) -> None:
+    folder = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+@contextlib.contextmanager
+def _explained(database: Database) -> Iterator[None]:
+    try:
+        yield
+    except (DBAPIError, database.engine.dialect.loaded_dbapi.Error) as error:
+        cause = str(getattr(error, "orig", error)).strip()
+        raise StartupError(f"Cannot use the catalog {database}: {cause}") from None
+
+
+@contextlib.contextmanager
+def _alone(database: Database) -> Iterator[Connection]:
+    with _explained(database), database.engine.begin() as connection:
+        database.begin_write(connection.connection.driver_connection)
+        if not database.embedded:  # It waits for the backends between entries.
+            connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
+        yield connection
+
+
+def _is_occupied(database: Database) -> bool:
+    try:
+        with _explained(database), database.engine.connect() as connection:
+            if not _is_catalog(connection):
+                return database.embedded and bool(inspect(connection).get_table_names())
+            return connection.scalar(select(tables.store.c.id)) is not None
+    except StartupError:
+        if database.embedded:
+            return True  # A damaged file may still be worth having.
+        raise
+
+
+def _is_catalog(connection: Connection) -> bool:
+    return {"alembic_version", "store", "segments"} <= set(inspect(connection).get_table_names())
+
+
+def _drop_tables(connection: Connection) -> None:
+    if _is_catalog(connection):
+        for name in ("alembic_version", *tables.metadata.tables):
+            connection.exec_driver_sql(f"DROP TABLE IF EXISTS {name}")
+
+
+def _remove(draft: Path | None) -> None:
+    for suffix in (*_SQLITE_FILES, "-turn", "-users") if draft else ():
+        Path(f"{draft}{suffix}").unlink(missing_ok=True)
+
+
+def _count_segments(tx: Transaction, now: float) -> None:
+    e, s = extents.c, segments.c
+    used = select(e.segment, e.bucket, func.sum(e.length)).group_by(e.segment, e.bucket)
+    tx.execute(uses.insert().from_select(list(uses.c), used))
+    is_used = select(uses).where(uses.c.segment == s.id).exists()
+    tx.execute(segments.update().where(is_used, tables.is_idle).values(idle_since=None))
+    tx.execute(segments.update().where(~is_used).values(idle_since=now))
+    sums = (s.spread, func.count(), func.sum(s.shard_size))
+    by_bucket = select(uses.c.bucket, *sums).join_from(uses, segments, uses.c.segment == s.id)
+    for counted in (
+        by_bucket.group_by(uses.c.bucket, s.spread),
+        select(literal(tallies.ALL), *sums).group_by(s.spread),
+    ):
+        tx.execute(tables.tallies.insert().from_select(list(tables.tallies.c), counted))
+
+
+def _count_buckets(tx: Transaction) -> None:
+    v, uploads = versions.c, tables.uploads
+    in_versions = select(v.bucket, func.count(), func.sum(v.size)).where(~v.is_marker)
+    in_parts = select(uploads.c.bucket, literal(0), func.sum(parts.c.size))
+    in_parts = in_parts.join_from(parts, uploads, parts.c.upload == uploads.c.id)
+    tx.execute(buckets.update().values(objects=0, bytes=0))
+    for query in (in_versions.group_by(v.bucket), in_parts.group_by(uploads.c.bucket)):
+        for bucket, count, size in tx.rows(query):
+            more = {"objects": buckets.c.objects + count, "bytes": buckets.c.bytes + int(size)}
+            tx.execute(buckets.update().where(buckets.c.id == bucket).values(more))
+
+
+def _drop_keys_without_secrets(tx: Transaction) -> dict[str, str]:
+    c = access_keys.c
+    dropped = tx.rows(delete(access_keys).where(c.secret == "").returning(c.id, c.details))
+    return {key_id: json.loads(details)["name"] for key_id, details in dropped}
+
+
+def _contents(tx: Transaction, lost_keys: dict[str, str]) -> Contents:
+    rows = select(func.count())
+    return Contents(
+        buckets=tx.value(rows.select_from(buckets)),
+        objects=tx.value(rows.select_from(versions).where(tables.is_listed)),
+        versions=tx.value(rows.select_from(versions)),
+        bytes=int(tx.value(select(func.sum(buckets.c.bytes))) or 0),
+        uploads=tx.value(rows.select_from(tables.uploads)),
+        keys=tx.value(rows.select_from(access_keys)),
+        lost_keys=lost_keys,
+    )

@@ -1,0 +1,74 @@
+"""`strew master-key`."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from strew.errors import StartupError, StrewError
+
+app = typer.Typer(no_args_is_help=True, help="Make and rotate the key for encryption at rest.")
+
+Data = Annotated[Path | None, typer.Option(help="Default: ./strew-data")]
+Config = Annotated[Path | None, typer.Option(help="A TOML file of settings.")]
+
+
+@app.command()
+def create(file: Path) -> None:
+    """Write a new master key to a file that does not exist yet."""
+    from strew.server import master_key
+
+    with _explained():
+        master_key.create(file)
+    typer.echo(
+        f"Wrote {file}. Name it as [encryption] key_file, and keep a copy elsewhere: without it, "
+        "nothing can be read or recovered."
+    )
+
+
+@app.command()
+def rotate(data: Data = None, config: Config = None) -> None:
+    """Put a new master key in the key file. Servers may keep running."""
+    from strew.server import master_key
+    from strew.server.settings import load_settings
+    from strew.server.wiring import store_options
+
+    with _explained():
+        settings = load_settings(config, data)
+        if not settings.encryption:
+            raise StartupError("There is no key to rotate: [encryption] key_file is not set.")
+        file = settings.encryption.key_file
+        old_key, unpruned = asyncio.run(master_key.rotate(store_options(settings), file))
+    typer.echo(f"{file} holds the new master key. Back it up, and copy it to any other gateway.")
+    typer.echo(f"The old one is in {old_key}. Delete it once no backup of the catalog needs it.")
+    if unpruned:
+        typer.echo(
+            f"The old key may still open an old journal on {', '.join(unpruned)}, until a server "
+            "can delete it there."
+        )
+
+
+@app.command()
+def forget(data: Data = None, config: Config = None) -> None:
+    """Drop a mistaken master key, if no data is encrypted yet. Stop the servers first."""
+    from strew.server import master_key
+    from strew.server.settings import load_settings
+
+    with _explained():
+        asyncio.run(master_key.forget(load_settings(config, data).catalog))
+    typer.echo("The store has no master key now. It takes the one it next starts with, if any.")
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except (StartupError, StrewError, OSError, ValueError) as error:
+        if isinstance(error, OSError) and error.filename:
+            typer.echo(f"{error.filename}: {error.strerror}.", err=True)
+        else:
+            typer.echo(error, err=True)
+        raise typer.Exit(1) from None

@@ -1,0 +1,82 @@
+"""`strew recover`."""
+
+import asyncio
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from strew.errors import StartupError
+
+if TYPE_CHECKING:
+    from strew.jobs.journal.recovery import Recovered
+    from strew.server.settings import Settings
+
+
+def recover(
+    data: Annotated[Path | None, typer.Option(help="Default: ./strew-data")] = None,
+    config: Annotated[Path | None, typer.Option(help="A TOML file of settings.")] = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Even if the catalog holds a store.")
+    ] = False,
+    entry: Annotated[
+        str | None, typer.Option(help="Stop at this journal entry, and give up the rest.")
+    ] = None,
+) -> None:
+    """Rebuild the catalog from the backends. Stop the servers first."""
+    from strew.server.settings import load_settings
+
+    try:
+        _report(_recover(load_settings(config, data), replace, entry))
+    except StartupError as error:
+        typer.echo(error, err=True)
+        raise typer.Exit(1) from None
+
+
+def _recover(settings: "Settings", replace: bool, entry: str | None) -> "Recovered":
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from strew.catalog.rebuild import refuse_in_use
+    from strew.jobs.journal import recovery
+    from strew.server.root_key import find_root_key
+    from strew.server.wiring import store_options
+
+    # On the way up to PostgreSQL, a server may still be running on the default catalog.
+    if (default := settings.data / "catalog.db").exists():
+        refuse_in_use(f"sqlite:///{default}")
+    secret = settings.secret_key or (find_root_key(settings.data) or ("", ""))[1]
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Reading the journal", total=None)
+
+        def show(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+
+        options = store_options(settings)
+        return asyncio.run(
+            recovery.recover(options, secret, replace=replace, entry=entry, progress=show)
+        )
+
+
+def _report(recovered: "Recovered") -> None:
+    contents = recovered.contents
+    typer.echo(f"Recovered the catalog as of {recovered.as_of}.")
+    for label, count in (
+        ("buckets", contents.buckets),
+        ("objects", contents.objects),
+        ("old versions and delete markers", contents.versions - contents.objects),
+        ("open uploads", contents.uploads),
+        ("bytes", contents.bytes),
+        ("access keys", contents.keys),
+    ):
+        typer.echo(f"  {label}: {count:,}")
+    for note in recovered.notes:
+        typer.echo(note)
+    if contents.lost_keys:
+        typer.echo(
+            "These access keys were sealed under another root secret. Issue them again or, before "
+            "a server starts, run this again with that secret and --replace:"
+        )
+        for key_id, name in contents.lost_keys.items():
+            typer.echo(f"  {key_id} {name!r}")

@@ -1,0 +1,196 @@
+"""`strew recover`: rebuilds the catalog from the backends, and writes nothing to them."""
+
+import asyncio
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import NamedTuple
+
+from strew.catalog.journal import new_entry_id
+from strew.catalog.rebuild import Contents, Rebuild
+from strew.catalog.records import BackendRecord
+from strew.errors import StartupError
+from strew.jobs.journal import choice, envelope
+from strew.jobs.journal.envelope import Body, Envelope, Seal
+from strew.jobs.journal.listing import Entry, Listing
+from strew.jobs.journal.shards import Reading
+from strew.objects import StoreOptions
+from strew.segments.encryption import WrongKey, unwrap
+from strew.segments.markers import read_marker
+from strew.segments.watched import WatchedBackend
+
+_MARKER_PATIENCE = 10.0
+_READ_AHEAD = 8
+
+Progress = Callable[[int, int], None]
+
+
+class Recovered(NamedTuple):
+    contents: Contents
+    as_of: str
+    notes: list[str]
+
+
+class _Unreadable(Exception):
+    def __init__(self, entry: Entry) -> None:
+        self.entry = entry
+
+
+async def recover(
+    options: StoreOptions,
+    root_secret: str,
+    *,
+    replace: bool = False,
+    entry: str | None = None,
+    progress: Progress = lambda done, total: None,
+) -> Recovered:
+    """Whatever stands in the way is a StartupError, and leaves the catalog as it was."""
+    rebuild = Rebuild(options.catalog, replace)
+    backends = [WatchedBackend(spec) for spec in options.backends]
+    expiring = asyncio.create_task(_keep_expiring(backends, options.backend_timeout))
+    try:
+        store_id, members = await _identify(backends, options.backend_timeout)
+        recovery = _Recovery(options, Seal(root_secret, store_id), await Listing.of(members))
+        unreadable: set[Entry] = set()
+        while True:
+            tip = choice.choose(recovery.listing, unreadable, entry)
+            try:
+                return await recovery.run(rebuild, tip, entry is not None, progress)
+            except _Unreadable as error:
+                unreadable.add(error.entry)
+    finally:
+        expiring.cancel()
+        for backend in backends:
+            backend.close()
+
+
+class _Recovery:
+    def __init__(self, options: StoreOptions, seal: Seal, listing: Listing) -> None:
+        self.listing = listing
+        self._options = options
+        self._seal = seal
+        self._data_keys: dict[int, bytes] = {}
+
+    async def run(
+        self, rebuild: Rebuild, tip: Entry, is_chosen: bool, progress: Progress
+    ) -> Recovered:
+        listing = self.listing
+        newest = max(listing.entries)
+        generation = new_entry_id(newest)
+        content = await self._read(tip)
+        head = envelope.read_envelope(content)
+        self._unlock(head)
+        if not is_chosen:
+            self._refuse_doubt(tip, self._unpack(tip, content))
+        chain = listing.chain(tip.base, tip.id)
+        if chain is None:
+            raise _Unreadable(tip)
+        with rebuild.filling(head.schema) as filling:
+            done = 0
+            async for body in self._bodies(chain):
+                filling.apply(body.changed, body.page)
+                progress(done := done + 1, len(chain))
+            now = self._options.clock() if self._options.clock else None
+            contents = filling.finish(head.store, generation, now)
+            if max((await Listing.of(listing.answered)).entries, default="") > newest:
+                raise StartupError("A server is still writing to these backends. Stop it first.")
+        return Recovered(contents, choice.moment(tip), self._notes(rebuild, tip, head))
+
+    def _unlock(self, head: Envelope) -> None:
+        if not head.data_keys:
+            return
+        if not self._options.read_master_key:
+            raise StartupError(
+                "This store is encrypted. Set [encryption] key_file to its master key."
+            )
+        master_key = self._options.read_master_key()
+        try:
+            self._data_keys = {n: unwrap(master_key, text) for n, text in head.data_keys.items()}
+        except WrongKey:
+            raise StartupError(
+                "The master key in [encryption] key_file is not the one that this store's journal "
+                "was last written with."
+            ) from None
+
+    def _refuse_doubt(self, tip: Entry, body: Body) -> None:
+        listing = self.listing
+        choice.refuse_fork(listing, tip, listing.foreign(tip.generation, body.offered))
+        if len(listing.answered) < body.enough:
+            raise StartupError(
+                f"Only {len(listing.answered)} backends answered, and it takes {body.enough} to be "
+                f"sure that the journal ends at {choice.moment(tip)}. Bring back more of them, or "
+                f"give up any later changes with --entry {tip.id}."
+            )
+
+    async def _bodies(self, chain: Sequence[Entry]) -> AsyncIterator[Body]:
+        for start in range(0, len(chain), _READ_AHEAD):
+            entries = chain[start : start + _READ_AHEAD]
+            contents = await asyncio.gather(*map(self._read, entries), return_exceptions=True)
+            for entry, content in zip(entries, contents, strict=True):
+                if isinstance(content, BaseException):
+                    raise content
+                yield self._unpack(entry, content)
+
+    async def _read(self, entry: Entry) -> bytes:
+        reading = await Reading.of(entry, self.listing.holdings[entry], linger=0)
+        if not reading.is_whole:
+            raise _Unreadable(entry)
+        return reading.content()
+
+    def _unpack(self, entry: Entry, content: bytes) -> Body:
+        number = envelope.read_envelope(content).data_key
+        if number and number not in self._data_keys:
+            raise _Unreadable(entry)
+        try:
+            return envelope.unpack(entry, content, self._data_keys.get(number), self._seal)
+        except WrongKey:
+            raise _Unreadable(entry) from None
+
+    def _notes(self, rebuild: Rebuild, tip: Entry, head: Envelope) -> list[str]:
+        notes = []
+        answered = {backend.name for backend in self.listing.answered}
+        if absent := [spec.name for spec in self._options.backends if spec.name not in answered]:
+            notes.append(f"No journal could be read from {', '.join(absent)}.")
+        if later := [entry for entry in self.listing.entries.values() if entry.id > tip.id]:
+            notes.append(
+                f"Later entries were left out: {len(later)}, the last begun at "
+                f"{choice.moment(later[-1])}."
+            )
+        if self._options.read_master_key and not head.data_key:
+            notes.append("The journal was not encrypted, although a master key is set.")
+        if rebuild.set_aside:
+            notes.append(f"The catalog that was there is kept as {rebuild.set_aside}.")
+        return notes
+
+
+async def _identify(
+    backends: Sequence[WatchedBackend], timeout: float
+) -> tuple[str, list[WatchedBackend]]:
+    """The store that most markers name, and its backends."""
+    asked = {backend: backend.probe(read_marker).future for backend in backends}
+    await asyncio.wait(asked.values(), timeout=min(timeout, _MARKER_PATIENCE))
+    for late in asked.values():
+        late.cancel()
+    markers = {
+        backend: marker
+        for backend, answer in asked.items()
+        if not answer.cancelled() and not answer.exception() and (marker := answer.result())
+    }
+    ranking = Counter(marker.store for marker in markers.values()).most_common(2)
+    if not ranking:
+        raise StartupError(
+            "No backend answered with a store's marker. Check the settings, and that the disks "
+            "are mounted."
+        )
+    if len(ranking) == 2 and ranking[0][1] == ranking[1][1]:
+        raise StartupError("The backends belong to different stores. Name only those of one.")
+    store_id = ranking[0][0]
+    for backend, marker in markers.items():
+        backend.record = BackendRecord(marker.backend, backend.name)
+    return store_id, [backend for backend, marker in markers.items() if marker.store == store_id]
+
+
+async def _keep_expiring(backends: Sequence[WatchedBackend], timeout: float) -> None:
+    while True:
+        await asyncio.sleep(min(1.0, timeout))
+        for backend in backends:
+            backend.expire(timeout)

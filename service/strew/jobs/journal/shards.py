@@ -1,0 +1,161 @@
+"""Codes an entry onto the backends, and reads it back."""
+
+import asyncio
+import statistics
+import time
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from xxhash import xxh3_128_hexdigest
+
+from strew.catalog.records import Scheme
+from strew.errors import StrewError
+from strew.jobs.journal.listing import Entry, Holding
+from strew.objects import Store
+from strew.segments.format import HEADER_SIZE, Layout, read_header, shape_segment
+from strew.segments.watched import WatchedBackend
+from strew_backends import Missing
+
+_MAX_SHARDS = 255
+_LEAST_PATIENCE = 1.5
+_LATE_RATIO = 4
+_CHECK_INTERVAL = 0.1
+
+
+class Reach(NamedTuple):
+    """How widely the journal is to lie: any `k` backends suffice, and any `m` may be lost."""
+
+    backends: tuple[WatchedBackend, ...]
+    k: int
+    m: int
+    fewest: int
+    """The fewest backends that an entry may be written to."""
+
+    @classmethod
+    async def of(cls, store: Store) -> "Reach":
+        buckets = (await store.directory()).buckets.values()
+        schemes = [store.options.scheme, *(bucket.scheme for bucket in buckets)]
+        backends = tuple(b for b in store.backends if not b.record.draining)[:_MAX_SHARDS]
+        parity = [scheme.m for scheme in schemes]
+        allowed = store.options.min_parity
+        least = min(parity if allowed is None else [allowed, *parity])
+        fewest = max(1, min(least + 1, len(backends)))
+        return cls(backends, min(scheme.k for scheme in schemes), max(parity), fewest)
+
+    def greatest_k(self, holders: int) -> int:
+        """For an entry on so many backends. Below 1, not even whole copies are enough."""
+        return min(self.k - (len(self.backends) - holders), max(1, holders - self.m))
+
+
+def is_willing(backend: WatchedBackend) -> bool:
+    return not (backend.health.late_writes or backend.health.write_refusal)
+
+
+async def put(entry: Entry, content: bytes, targets: Sequence[WatchedBackend]) -> list[str]:
+    """Put a shard on each target. Returns the names of those that failed, or fell far behind."""
+    scheme = Scheme(entry.k, len(targets) - entry.k)
+    shards = Layout(shape_segment(_segment_id(entry), len(content), scheme)).encode([content])
+    calls = {b: b.put(f"{entry.stem}-{i}", shards[i]) for i, b in enumerate(targets)}
+    waiting = {call.future for call in calls.values()}
+    started, durations = time.monotonic(), []
+    try:
+        while waiting:
+            done, waiting = await asyncio.wait(waiting, timeout=_CHECK_INTERVAL)
+            elapsed = time.monotonic() - started
+            durations += [elapsed for future in done if not future.exception()]
+            if durations and elapsed > max(
+                _LEAST_PATIENCE, _LATE_RATIO * statistics.median(durations)
+            ):
+                break
+        for backend, call in calls.items():
+            if call.future in waiting:
+                backend.mark_late(call)
+        return [b.name for b, c in calls.items() if c.future in waiting or c.future.exception()]
+    finally:
+        for call in calls.values():
+            call.abandon()
+
+
+class Reading:
+    """The shards of one entry, as they come in."""
+
+    def __init__(self, entry: Entry) -> None:
+        self.sound: set[WatchedBackend] = set()
+        self.bad: set[WatchedBackend] = set()
+        """Those that answered, but not with a sound shard."""
+        self._entry = entry
+        self._layout: Layout | None = None
+        self._shards: dict[Holding, bytes] = {}
+        self._stripes: list[dict[int, memoryview]] = []
+
+    @classmethod
+    async def of(cls, entry: Entry, holdings: Iterable[Holding], linger: float) -> "Reading":
+        """Once the entry can be decoded, the other shards get `linger` seconds to arrive."""
+        reading = cls(entry)
+        calls = {holding: holding.backend.get(holding.name(entry)) for holding in holdings}
+        waiting = {call.future: holding for holding, call in calls.items()}
+        try:
+            while waiting:
+                patience = linger if reading.is_whole else None
+                done, _ = await asyncio.wait(
+                    waiting, timeout=patience, return_when=asyncio.FIRST_COMPLETED
+                )
+                if not done:
+                    for holding in waiting.values() if linger else ():
+                        holding.backend.mark_late(calls[holding])
+                    break
+                for future in done:
+                    reading._take(waiting.pop(future), future)
+        finally:
+            for call in calls.values():
+                call.abandon()
+        return reading
+
+    @property
+    def is_whole(self) -> bool:
+        return bool(self._stripes) and min(map(len, self._stripes)) >= self._entry.k
+
+    def content(self) -> bytes:
+        layout, data = self._layout, range(self._entry.k)
+        if not (layout and self.is_whole):
+            raise StrewError("InternalError", "Too little is left of a journal entry.")
+        blocks = (block for stripe in self._stripes for block in layout.rebuild(stripe, data))
+        return b"".join(blocks)[: layout.segment.size]
+
+    def _take(self, holding: Holding, answer: asyncio.Future[bytes]) -> None:
+        if error := answer.exception():
+            if isinstance(error, Missing):
+                self.bad.add(holding.backend)
+            return
+        self.bad.add(holding.backend)
+        self._shards[holding] = answer.result()
+        self._layout = self._layout or self._layout_in(answer.result())
+        if self._layout:
+            self._stripes = self._stripes or [{} for _ in range(self._layout.stripes)]
+            while self._shards:
+                self._check(self._layout, *self._shards.popitem())
+
+    def _layout_in(self, shard: bytes) -> Layout | None:
+        try:
+            segment, _ = read_header(shard)
+        except ValueError:
+            return None
+        is_this = (segment.id, segment.k) == (_segment_id(self._entry), self._entry.k)
+        return Layout(segment) if is_this else None
+
+    def _check(self, layout: Layout, holding: Holding, shard: bytes) -> None:
+        if holding.shard >= layout.segment.k + layout.segment.m:
+            return
+        frames = memoryview(shard)[HEADER_SIZE:]
+        blocks = layout.verify(holding.shard, range(layout.stripes), frames)
+        for stripe, block in zip(self._stripes, blocks, strict=True):
+            if block is not None:
+                stripe[holding.shard] = block
+        if None not in blocks and shard.startswith(layout.header(holding.shard)):
+            self.bad.discard(holding.backend)
+            self.sound.add(holding.backend)
+
+
+def _segment_id(entry: Entry) -> str:
+    """Block checksums are keyed by this, so a shard is sound only under its own name."""
+    return xxh3_128_hexdigest(entry.stem.encode())

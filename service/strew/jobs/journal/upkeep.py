@@ -1,0 +1,136 @@
+"""Looks at the journal on the backends: is it this catalog's, is it safe, what can go?"""
+
+import asyncio
+import logging
+from collections.abc import Collection, Iterable
+from itertools import islice
+
+from strew.catalog import journal
+from strew.errors import StartupError
+from strew.jobs.journal.listing import Entry, Listing
+from strew.jobs.journal.shards import Reach, Reading, is_willing
+from strew.objects import Store
+from strew.segments.watched import WatchedBackend
+
+log = logging.getLogger(__name__)
+
+_PATIENCE = 3.0
+_DELETES_AT_ONCE = 4
+
+
+class StaleCatalog(StartupError):
+    """The backends hold a journal that this catalog did not write."""
+
+
+class Upkeep:
+    def __init__(self, store: Store) -> None:
+        self.checked: set[str] = set()
+        """The ids of the backends that were seen to hold no newer journal."""
+        self.stale: StaleCatalog | None = None
+        self._store = store
+
+    async def look(self) -> Listing:
+        """List the journal. Once it has shown the catalog to be stale, this always raises."""
+        store = self._store
+        await store.directory()
+        ids = {backend: backend.id for backend in store.backends if not backend.is_down}
+        listing = await Listing.of(ids)
+        # After the listing: an entry is claimed before it is put, so ours are all known.
+        state = await store.catalog.read(journal.load)
+        listing.answered = [b for b in listing.answered if b.id == ids[b] and not b.is_down]
+        foreign = listing.foreign(state.generation, state.offered)
+        holders = {holding.backend for entry in foreign for holding in listing.holdings[entry]}
+        if names := sorted(backend.name for backend in holders.intersection(listing.answered)):
+            self.stale = StaleCatalog(
+                f"The catalog is older than the journal on {', '.join(names)}: it is a backup, or "
+                "another has taken its place. Point the settings at the current catalog, or "
+                "rebuild it with `strew recover --replace`."
+            )
+        if self.stale:
+            self.checked.clear()
+            raise self.stale
+        self.checked.update(backend.id for backend in listing.answered)
+        return listing
+
+    async def tend(self, verify: bool, may_renew: bool) -> bool:
+        """Prune what is obsolete. Says whether the journal is as safe as it can be made.
+
+        If it is not, and `may_renew`, this asks for a snapshot.
+        """
+        catalog = self._store.catalog
+        state = await catalog.read(journal.load)
+        listing = await self.look()
+        reach = await Reach.of(self._store)
+        chain = listing.chain(state.needed_from, state.head)
+        has_litter = bool(_litter(listing, state.needed_from, reach.backends))
+        is_safe = is_sound = chain is not None
+        for entry in chain or ():
+            sound, lacking = await _examine(listing, entry, verify or has_litter)
+            if entry.k == 1:  # Only more copies would help, and these take none.
+                lacking = {b for b in lacking if b.has_room(1) and is_willing(b)}
+            spare = len(sound.intersection(reach.backends)) - entry.k
+            # A backend that is down is taken to hold its shard: unreachable is not missing.
+            holders = len(set(reach.backends) - lacking)
+            entry_is_safe = spare >= 0 and entry.k <= reach.greatest_k(holders)
+            is_safe &= entry_is_safe
+            is_sound &= entry_is_safe or spare > 0
+        if is_sound:
+            keepers = reach.backends if is_safe else listing.answered
+            litter = _litter(listing, state.needed_from, keepers)
+            await asyncio.gather(*(_delete(backend, names) for backend, names in litter.items()))
+        if may_renew and not is_safe:
+            log.info("The journal is not on every backend. Taking a snapshot.")
+            await catalog.write(journal.supersede, state.needed_from)
+        return is_safe
+
+    async def unpruned(self) -> list[str]:
+        """The names of the backends that hold obsolete entries, or do not say."""
+        state = await self._store.catalog.read(journal.load)
+        listing = await self.look()
+        pruned = set(listing.answered) - set(_litter(listing, state.needed_from, listing.answered))
+        return [backend.name for backend in self._store.backends if backend not in pruned]
+
+
+async def _examine(
+    listing: Listing, entry: Entry, read: bool
+) -> tuple[set[WatchedBackend], set[WatchedBackend]]:
+    """The backends that hold a sound shard of an entry, and those known not to."""
+    holdings = listing.holdings[entry]
+    size = max(holding.size for holding in holdings)
+    whole = [holding for holding in holdings if holding.size == size]
+    sound = {holding.backend for holding in whole}
+    lacking = set(listing.answered) - sound
+    if not read:
+        return sound, lacking
+    # One that was too slow for the last entry is not waited for again.
+    reading = await Reading.of(entry, [h for h in whole if _is_prompt(h.backend)], _PATIENCE)
+    return reading.sound, lacking | reading.bad
+
+
+def _is_prompt(backend: WatchedBackend) -> bool:
+    return not (backend.is_down or backend.health.late_reads)
+
+
+def _litter(
+    listing: Listing, needed_from: str, keepers: Collection[WatchedBackend]
+) -> dict[WatchedBackend, list[str]]:
+    """The shards of obsolete entries, and all those on a backend that is to keep none."""
+    names: dict[WatchedBackend, list[str]] = {}
+    for entry, holdings in listing.holdings.items():
+        for holding in holdings:
+            if entry.id < needed_from or holding.backend not in keepers:
+                names.setdefault(holding.backend, []).append(holding.name(entry))
+    return names
+
+
+async def _delete(backend: WatchedBackend, names: Iterable[str]) -> None:
+    """What a backend fails to delete now is still obsolete at the next look."""
+    remaining = iter(names)
+    while calls := [backend.delete(name) for name in islice(remaining, _DELETES_AT_ONCE)]:
+        try:
+            done, late = await asyncio.wait([call.future for call in calls], timeout=_PATIENCE)
+            if late or any(future.exception() for future in done):
+                return
+        finally:
+            for call in calls:
+                call.abandon()

@@ -1,0 +1,144 @@
+"""Makes, rotates and forgets the master key. The catalog holds only what it wraps."""
+
+import contextlib
+import fcntl
+import os
+import time
+from collections.abc import AsyncIterator, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from strew.catalog import data_keys, journal
+from strew.catalog.database import Catalog
+from strew.catalog.rebuild import refuse_in_use, sync_folder
+from strew.catalog.statements import Transaction
+from strew.catalog.store import raise_revision
+from strew.errors import StartupError
+from strew.jobs.journal import Journal
+from strew.objects import Store, StoreOptions
+from strew.segments.encryption import KEY_SIZE, WrongKey, unwrap, wrap
+from strew.server.wiring import read_master_key
+
+
+class Rotated(NamedTuple):
+    old_key: Path
+    """Kept, as backups of the catalog and other stores may still need it."""
+    unpruned: list[str]
+    """The backends on which it may still open a journal."""
+
+
+def create(file: Path) -> None:
+    """An existing file is a FileExistsError."""
+    with open(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as stream:
+        try:
+            stream.write(os.urandom(KEY_SIZE).hex() + "\n")
+            stream.flush()
+            os.fsync(stream.fileno())
+        except OSError:
+            file.unlink()
+            raise
+    sync_folder(file.parent)
+
+
+async def rotate(options: StoreOptions, key_file: Path) -> Rotated:
+    """Put a new key in `key_file`.
+
+    Both keys are on disk from before the catalog changes until the journal has followed.
+    Wherever that is cut short, another call goes on from there.
+    """
+    file = key_file.resolve()
+    coming, going = Path(f"{file}.next"), Path(f"{file}.retiring")
+    with _locked(file.parent):
+        async with _catalog(options.catalog) as catalog:
+            if not await catalog.read(data_keys.every):
+                raise StartupError("The catalog holds no encrypted store. Check the settings.")
+        if not going.exists():
+            async with _opened(options) as store:
+                await Journal(store).checkpoint()
+            _prepare(file, coming, going)
+        if coming.exists():
+            async with _catalog(options.catalog) as catalog:
+                await catalog.write(_rewrap, read_master_key(going), read_master_key(coming))
+            coming.replace(file)
+            sync_folder(file.parent)
+        async with _opened(options) as store:
+            # Running gateways read the key file again when they reload the directory.
+            await store.catalog.write(raise_revision)
+            kept = Journal(store)
+            await kept.checkpoint()
+            unpruned = await kept.unpruned()
+        old_key = going.rename(f"{file}.{time.time_ns() // 1000}.old")
+        sync_folder(file.parent)
+    return Rotated(old_key, unpruned)
+
+
+async def forget(catalog_url: str) -> None:
+    """Undo turning encryption on, which needs no key as long as no segment is encrypted."""
+
+    def drop_keys(tx: Transaction) -> None:
+        if not data_keys.every(tx):
+            raise StartupError("This store has no master key.")
+        if data_keys.any_in_use(tx):
+            raise StartupError("This store holds data that only its master key opens.")
+        data_keys.replace_all(tx, {})
+        journal.start_afresh(tx)
+
+    refuse_in_use(catalog_url)
+    async with _catalog(catalog_url) as catalog:
+        await catalog.write(drop_keys)
+
+
+def _prepare(file: Path, coming: Path, going: Path) -> None:
+    coming.unlink(missing_ok=True)  # Nothing is wrapped by it before `going` exists.
+    create(coming)
+    old = file.stat()
+    os.chown(coming, old.st_uid, old.st_gid)  # The server may run as another user.
+    coming.chmod(old.st_mode)
+    os.link(file, going)
+    sync_folder(file.parent)
+
+
+def _rewrap(tx: Transaction, old: bytes, new: bytes) -> None:
+    wrapped = data_keys.every(tx)
+    keys = _opened_by(old, wrapped)
+    if keys:
+        keys[max(keys) + 1] = os.urandom(KEY_SIZE)
+        data_keys.replace_all(tx, {number: wrap(new, key) for number, key in keys.items()})
+    elif not _opened_by(new, wrapped):
+        raise StartupError("The key files of an unfinished rotation are not this catalog's.")
+
+
+def _opened_by(master_key: bytes, wrapped: dict[int, str]) -> dict[int, bytes]:
+    try:
+        return {number: unwrap(master_key, text) for number, text in wrapped.items()}
+    except WrongKey:
+        return {}
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(handle)
+
+
+@contextlib.asynccontextmanager
+async def _catalog(url: str) -> AsyncIterator[Catalog]:
+    catalog = Catalog(url)
+    try:
+        await catalog.migrate()
+        yield catalog
+    finally:
+        await catalog.close()
+
+
+@contextlib.asynccontextmanager
+async def _opened(options: StoreOptions) -> AsyncIterator[Store]:
+    store = await Store.open(options)
+    try:
+        yield store
+    finally:
+        await store.close()
