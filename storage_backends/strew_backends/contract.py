@@ -36,6 +36,8 @@ class Entry(NamedTuple):
 class Space(NamedTuple):
     total: int
     free: int
+    device: int | None = None
+    """Backends that report the same one share this space, and fail together."""
 
 
 class Backend(ABC):

@@ -97,10 +97,10 @@ class LocalBackend(Backend):
 
     def space(self) -> Space:
         try:
-            disk = os.statvfs(self._root)
+            disk, device = os.statvfs(self._root), os.stat(self._root).st_dev
         except OSError as error:
             raise self._failure(error, "") from error
-        return Space(total=disk.f_blocks * disk.f_frsize, free=disk.f_bavail * disk.f_frsize)
+        return Space(disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize, device)
 
     def _put(self, name: str, data: bytes | memoryview) -> None:
         path = self._path(name)
