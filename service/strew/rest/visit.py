@@ -1,0 +1,106 @@
+"""Who is calling, and what a route has to work with."""
+
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.routing import APIRoute
+
+from strew.auth import ANONYMOUS, Access, Caller
+from strew.catalog.records import Bucket, Directory
+from strew.errors import StrewError
+from strew.jobs import Jobs
+from strew.jobs.journal import Journal
+from strew.objects import Store
+from strew.objects.buckets import no_such_bucket
+from strew.rest.documents import with_checked_json
+from strew.rest.problems import RESPONSES
+
+
+@dataclass(frozen=True)
+class Services:
+    store: Store
+    access: Access
+    jobs: Jobs
+    journal: Journal
+
+
+@dataclass(frozen=True)
+class Visit:
+    request: Request
+    services: Services
+    directory: Directory
+    caller: Caller
+
+    @classmethod
+    async def begin(cls, request: Request) -> "Visit":
+        services: Services = request.app.state.services
+        directory = await services.store.directory()
+        proof = request.headers.get("authorization")
+        principal = ANONYMOUS if proof is None else services.access.check_basic(directory, proof)
+        request.scope["key_id"] = principal.key_id
+        return cls(request, services, directory, Caller(principal, request.scope))
+
+    @property
+    def store(self) -> Store:
+        return self.services.store
+
+    def bucket(self, name: str) -> Bucket:
+        if name in self.directory.buckets:
+            return self.directory.buckets[name]
+        raise needs_key() if self.caller.principal.anonymous else no_such_bucket()
+
+
+def needs_key() -> StrewError:
+    return StrewError("Unauthorized", "This needs an access key and its secret, by HTTP Basic.")
+
+
+class _GuardedRoute(APIRoute):
+    """Checks the key before a byte of the body is read."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def guarded(request: Request) -> Response:
+            request.scope["operation"] = self.name
+            visit = request.scope["visit"] = await Visit.begin(request)
+            self._refuse_unknown_parameters(request)
+            try:
+                return await handle(
+                    await with_checked_json(request) if self.body_field else request
+                )
+            except StrewError as error:
+                if error.code == "AccessDenied" and visit.caller.principal.anonymous:
+                    raise needs_key() from None
+                raise
+
+        return guarded
+
+    def _refuse_unknown_parameters(self, request: Request) -> None:
+        """Ignoring a misspelt `version` would delete the wrong thing."""
+        known = [field.alias for field in self.dependant.query_params]
+        if unknown := [name for name in request.query_params if name not in known]:
+            takes = ", ".join(known) or "none"
+            message = f"Unknown parameter {unknown[0]!r}. This route takes {takes}."
+            raise StrewError("InvalidArgument", message)
+
+
+async def _visit(request: Request) -> Visit:
+    visit: Visit = request.scope["visit"]
+    return visit
+
+
+async def _admin(request: Request) -> Services:
+    visit = await _visit(request)
+    visit.caller.require_admin()
+    return visit.services
+
+
+Visiting = Annotated[Visit, Depends(_visit)]
+AsAdmin = Annotated[Services, Depends(_admin)]
+
+
+def guarded_router(prefix: str, tags: Sequence[str]) -> APIRouter:
+    """For routes that take `Visiting` or `AsAdmin`."""
+    return APIRouter(prefix=prefix, tags=[*tags], route_class=_GuardedRoute, responses=RESPONSES)
