@@ -9,6 +9,7 @@ import asyncio
 import contextlib
 import logging
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
@@ -27,6 +28,12 @@ Work = Callable[[Transaction], Any]
 _READERS = 6
 _MAX_BATCH = 256
 _RIDE_WAIT = 0.05
+_WARNING_INTERVAL = 10.0
+
+
+class CatalogUnavailable(StrewError):
+    def __init__(self) -> None:
+        super().__init__("ServiceUnavailable", "The catalog is unavailable. Try again shortly.")
 
 
 class _Write(NamedTuple):
@@ -43,6 +50,7 @@ class Catalog:
         self._connections: dict[int, Any] = {}
         self._waiting: list[_Write] = []
         self._committer: asyncio.Task[None] | None = None
+        self._next_connect = self._next_warning = 0.0
 
     async def migrate(self) -> None:
         await self._writer.run(migrate, self._database)
@@ -130,8 +138,8 @@ class Catalog:
             await self._writer.run(self._end_write, tx)
         except Exception as error:
             await self._writer.run(self._end_write, None)
-            failure = _unavailable(error) if isinstance(error, self._database.outages) else error
-            return [(None, failure)] * len(batch)
+            is_outage = isinstance(error, self._database.outages)
+            return [(None, self._unavailable(error) if is_outage else error)] * len(batch)
         return outcomes
 
     def _apply(self, tx: Transaction, batch: list[_Write]) -> list[tuple[Any, Exception | None]]:
@@ -181,7 +189,7 @@ class Catalog:
             self._disconnect()
             if may_be_stale:
                 return self._run(begin, work)
-            raise _unavailable(error) from error
+            raise self._unavailable(error) from error
         return result
 
     def _transaction(self) -> Transaction:
@@ -191,15 +199,29 @@ class Catalog:
         """This thread's own."""
         thread = threading.get_ident()
         if thread not in self._connections:
-            self._connections[thread] = self._database.connect()
+            self._connections[thread] = self._connect()
         return self._connections[thread]
+
+    def _connect(self) -> Any:
+        started = time.monotonic()
+        if started < self._next_connect:
+            raise CatalogUnavailable
+        try:
+            return self._database.connect()
+        except self._database.outages:
+            # A silent host costs a whole time-out. The calls that queued meanwhile fail at once,
+            # instead of each waiting out its own.
+            if (now := time.monotonic()) > started + 1:
+                self._next_connect = now + 1
+            raise
 
     def _disconnect(self) -> None:
         if connection := self._connections.pop(threading.get_ident(), None):
             with contextlib.suppress(*self._database.outages):
                 connection.close()
 
-
-def _unavailable(cause: Exception) -> StrewError:
-    log.warning("The catalog is unavailable: %s", cause)
-    return StrewError("ServiceUnavailable", "The catalog is unavailable. Try again shortly.")
+    def _unavailable(self, cause: Exception) -> StrewError:
+        if time.monotonic() >= self._next_warning:
+            self._next_warning = time.monotonic() + _WARNING_INTERVAL
+            log.warning("The catalog is unavailable: %s", " ".join(str(cause).split()))
+        return CatalogUnavailable()

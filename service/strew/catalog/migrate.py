@@ -19,7 +19,7 @@ def migrate(database: Database) -> None:
             database.begin_write(connection.connection.driver_connection)
             upgrade(database, connection, "head")
     except (DBAPIError, database.engine.dialect.loaded_dbapi.Error) as error:
-        cause = str(getattr(error, "orig", error)).strip()
+        cause = " ".join(str(getattr(error, "orig", error)).split())
         raise StartupError(
             f"Cannot open the catalog {database}: {cause}. If it is lost or damaged, "
             "move it aside and run `strew recover`."
