@@ -42,6 +42,11 @@ class Reach(NamedTuple):
         fewest = max(1, min(least + 1, len(backends)))
         return cls(backends, min(scheme.k for scheme in schemes), max(parity), fewest)
 
+    @property
+    def enough(self) -> int:
+        """So many backends, whichever they are, hold enough of every entry."""
+        return max(1, self.greatest_k(len(self.backends)))
+
     def greatest_k(self, holders: int) -> int:
         """For an entry on so many backends. Below 1, not even whole copies are enough."""
         return min(self.k - (len(self.backends) - holders), max(1, holders - self.m))

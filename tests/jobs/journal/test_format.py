@@ -1,0 +1,66 @@
+"""Reads the journal as docs/journal-format.md describes it, with none of Strew's code."""
+
+import base64
+import hashlib
+import hmac
+import json
+import struct
+import zlib
+
+import pytest
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from xxhash import xxh3_128_digest
+
+from tests.support.journal import KEY, ROOT_SECRET, checkpoint, fill, shard_files
+
+MASTER_KEY = bytes(range(32))
+
+
+def open_box(key, box, associated=None):
+    return AESGCM(key).decrypt(box[:12], box[12:], associated)
+
+
+def content_of(files, stem):
+    shards = [files[f"{stem}-{index}"] for index in range(int(stem.split("-")[-1]))]
+    block, _, size, segment_id = struct.unpack_from("<IIQ16s", shards[0], 16)
+    assert segment_id == xxh3_128_digest(stem.encode())
+    starts = range(64, len(shards[0]), block + 8)
+    return b"".join(shard[at : at + block] for at in starts for shard in shards)[:size]
+
+
+def body_of(files, stem):
+    head, _, rest = content_of(files, stem).partition(b"\n")
+    envelope = json.loads(head)
+    if number := envelope["data_key"]:
+        data_key = open_box(MASTER_KEY, bytes.fromhex(envelope["data_keys"][str(number)]))
+        rest = open_box(hmac.digest(data_key, stem.encode(), "sha256"), rest, head)
+    return envelope, json.loads(zlib.decompress(rest))
+
+
+@pytest.mark.parametrize("encrypted", [False, True])
+async def test_an_independent_reader(rig, encrypted):
+    await rig.open(read_master_key=(lambda: MASTER_KEY) if encrypted else None)
+    await fill(rig)
+    await checkpoint(rig)
+    files = {f"journal/{path.name}": path.read_bytes() for path in shard_files(rig)}
+    snapshot, successor = sorted({name.rpartition("-")[0] for name in files})
+    entry_id, previous, base, generation, k = snapshot.removeprefix("journal/").split("-")
+    assert (previous, base, generation, k) == ("0" * 22, entry_id, "0" * 22, "4")
+    assert successor.split("-")[1:3] == [entry_id, entry_id]
+
+    envelope, body = body_of(files, snapshot)
+    assert (envelope["format"], envelope["schema"], body["enough"]) == (1, "0001", 4)
+    tables = {
+        rows["table"]: [dict(zip(rows["columns"], row, strict=True)) for row in rows["present"]]
+        for rows in body["page"]
+    }
+    assert "näme\0/x".encode() in {base64.b64decode(row["key"]) for row in tables["versions"]}
+    secret = tables["access_keys"][0]["secret"]
+    if not encrypted:
+        assert KEY.secret not in json.dumps(body)
+        salt = envelope["store"].encode()
+        key = hashlib.scrypt(
+            ROOT_SECRET.encode(), salt=salt, n=32768, r=8, p=1, dklen=32, maxmem=1 << 26
+        )
+        secret = open_box(key, bytes.fromhex(secret)).decode()
+    assert secret == KEY.secret
