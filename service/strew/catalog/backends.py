@@ -9,6 +9,7 @@ from strew.catalog.ids import new_id
 from strew.catalog.records import BackendRecord
 from strew.catalog.statements import Transaction
 from strew.catalog.tables import backends
+from strew.errors import StrewError
 
 
 def every(tx: Transaction) -> list[BackendRecord]:
@@ -31,7 +32,14 @@ def change(tx: Transaction, backend_id: str, /, **columns: bool | float | None) 
     store.raise_revision(tx)
 
 
-def renew(tx: Transaction, backend: BackendRecord) -> None:
-    """Give the name a new id. Every shard recorded under the old one is then lost."""
-    tx.execute(delete(backends).where(backends.c.id == backend.id))
-    enrol(tx, [backend.name])
+def remove(tx: Transaction, backend_id: str) -> bool:
+    store.raise_revision(tx)
+    return bool(tx.execute(delete(backends).where(backends.c.id == backend_id)))
+
+
+def renew(tx: Transaction, backend: BackendRecord, marked_id: str) -> None:
+    """Give the name the id in its new marker. Every shard under the old one is then lost."""
+    if not remove(tx, backend.id):
+        raise StrewError("OperationAborted", f"{backend.name} was changed meanwhile. Try again.")
+    row = {"id": marked_id, "name": backend.name, "marked": True, "draining": False}
+    tx.execute(insert(backends).values(row))

@@ -12,4 +12,5 @@ def load(tx: Transaction) -> Directory:
         buckets={bucket.name: bucket for bucket in buckets.every(tx)},
         backends={backend.name: backend for backend in backends.every(tx)},
         data_keys=data_keys.every(tx),
+        reloads=store.reloads(tx),
     )

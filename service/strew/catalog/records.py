@@ -223,3 +223,4 @@ class Directory:
     """By name."""
     data_keys: Mapping[int, str]
     """Wrapped by the master key."""
+    reloads: int = 0

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from dataclasses import dataclass
 
 from strew.catalog.records import ShardState
@@ -77,6 +78,11 @@ class Fetch:
             for get in self._gets.values():
                 get.call.abandon()
         return [block for stripe in self._wanted for block in self._blocks_of(stripe)]
+
+    def bytes_asked(self) -> Counter[str]:
+        """By backend name."""
+        asked = Counter(self._holders[i].name for indices in self._asked.values() for i in indices)
+        return Counter({name: frames * self._layout.frame for name, frames in asked.items()})
 
     def _lacking(self) -> list[int]:
         k = self._layout.segment.k

@@ -19,5 +19,7 @@ class StoreOptions:
     grace: float = 900.0
     backend_timeout: float = 60.0
     read_master_key: Callable[[], bytes] | None = None
+    read_backends: Callable[[], Sequence[BackendSpec]] | None = None
+    """Reads the settings again. A backend that is unchanged keeps its very spec."""
     clock: Callable[[], float] | None = None
     """Stands in for the catalog's clock."""

@@ -81,13 +81,17 @@ class Reader:
                     raise
         return await self._read(segment, extent)
 
-    async def stored_blocks(self, layout: Layout, blocks: range) -> list[memoryview]:
+    async def stored_blocks(
+        self, layout: Layout, blocks: range, traffic: Counter[str] | None = None
+    ) -> list[memoryview]:
         """Data blocks, checked but still encrypted. Damage met on the way is queued for repair."""
         fetch = Fetch(layout, blocks, self._backends, self._cpu)
         try:
             return await fetch.run()
         finally:
             self._counts["degraded_reads"] += fetch.rebuilt
+            if traffic is not None:
+                traffic.update(fetch.bytes_asked())
             if fetch.findings:
                 self._report(layout.segment, fetch)
 

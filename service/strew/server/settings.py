@@ -111,6 +111,11 @@ class Settings(Table):
     jobs: JobSettings = JobSettings()
     backends: dict[str, BackendSettings] = Field(default_factory=dict)
 
+    _file: Path | None = None
+
+    def read_again(self) -> "Settings":
+        return load_settings(self._file, self.data) if self._file else self
+
     def default_scheme(self) -> Scheme:
         return Scheme.parse(self.scheme, code=self.code, ecc=self.ecc)
 
@@ -211,9 +216,11 @@ def load_settings(config: Path | None, data: Path | None = None, **flags: object
         if value is not None:
             sources.add((name,), value, "--" + name.replace("_", "-"))
     try:
-        return Settings.model_validate(sources.values())
+        settings = Settings.model_validate(sources.values())
     except ValidationError as error:
         raise _explain(sources, (), error) from None
+    settings._file = config.absolute() if config else None
+    return settings
 
 
 def _sqlite_url(path: Path) -> str:
