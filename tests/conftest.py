@@ -7,4 +7,5 @@ pytest_plugins = [
     "tests.support.seaweedfs",
     "tests.support.server",
     "tests.support.store",
+    "tests.support.jobs",
 ]

@@ -1,6 +1,7 @@
 """One worker process: the store, the two ports and the jobs, on one event loop."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 
 from strew.auth import Access
@@ -14,12 +15,13 @@ from strew.s3.app import S3App
 from strew.server import stopping
 from strew.server.http import HttpServer
 from strew.server.listeners import Listeners
+from strew.server.metrics import MetricsEndpoint
 from strew.server.metrics_ledger import Ledger
 from strew.server.metrics_workers import WorkerMetrics
 from strew.server.observed import Observed
 from strew.server.root_key import root_key
 from strew.server.settings import Settings
-from strew.server.wiring import store_options
+from strew.server.wiring import job_options, store_options
 from strew.web.asgi import App
 
 OnReady = Callable[[Store, Directory], None]
@@ -34,7 +36,7 @@ async def run_gateway(
         access_key, secret_key = root_key(settings)
         access = Access(store, access_key, secret_key)
         journal = Journal(store, secret_key)
-        jobs = Jobs(store, journal=journal)
+        jobs = Jobs(store, job_options(settings), journal)
         s3 = S3App(
             store,
             access,
@@ -42,9 +44,11 @@ async def run_gateway(
             domain=settings.domain,
             body_timeout=settings.body_timeout,
         )
-        api = create_app(Services(store, access, jobs, journal), settings.body_timeout)
+        rest = create_app(Services(store, access, jobs, journal), settings.body_timeout)
         metrics = WorkerMetrics(store, ledger)
-        async with journal.kept(on_stale=stopping.ask):
+        api = MetricsEndpoint(rest, store, access, journal, metrics)
+        working = jobs.serving() if settings.jobs.enabled else contextlib.nullcontext()
+        async with journal.kept(on_stale=stopping.ask), working:
             on_ready(store, await store.directory())
             await _serve({"s3": s3, "api": api}, settings, listeners, metrics)
     finally:

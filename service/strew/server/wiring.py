@@ -5,8 +5,11 @@ from functools import partial
 from pathlib import Path
 
 from strew.errors import StartupError
+from strew.jobs import JobOptions
 from strew.objects import StoreOptions
+from strew.segments.backends import BackendSpec
 from strew.server.settings import Settings
+from strew.server.settings_backends import BackendSettings
 from strew.text import decode_text
 
 
@@ -18,9 +21,11 @@ def store_options(settings: Settings) -> StoreOptions:
             read_key()
         except (OSError, ValueError) as error:
             raise StartupError(f"Cannot use [encryption] key_file: {error}") from None
+    backends = _BackendReader(settings)
     return StoreOptions(
         catalog=settings.catalog,
-        backends=settings.backend_specs(),
+        backends=backends.first,
+        read_backends=backends.read_again,
         scheme=settings.default_scheme(),
         min_parity=settings.min_parity,
         segment_size=settings.segment_size,
@@ -29,6 +34,32 @@ def store_options(settings: Settings) -> StoreOptions:
         backend_timeout=settings.backend_timeout,
         read_master_key=read_key,
     )
+
+
+def job_options(settings: Settings) -> JobOptions:
+    return JobOptions(**settings.jobs.model_dump(exclude={"enabled"}))
+
+
+class _BackendReader:
+    """Gives the same spec for the same settings, so that a reload disturbs no other backend."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._known: list[tuple[BackendSettings, BackendSpec]] = []
+        self.first = self._specs(settings)
+
+    def read_again(self) -> list[BackendSpec]:
+        return self._specs(self._settings.read_again())
+
+    def _specs(self, settings: Settings) -> list[BackendSpec]:
+        return [self._kept(settings.backends[new.name], new) for new in settings.backend_specs()]
+
+    def _kept(self, table: BackendSettings, new: BackendSpec) -> BackendSpec:
+        for known, spec in self._known:
+            if (spec.name, known) == (new.name, table):
+                return spec
+        self._known.append((table, new))
+        return new
 
 
 def read_master_key(path: Path) -> bytes:

@@ -1,0 +1,95 @@
+"""The commits by which jobs move bytes. Each checks that what the job saw still holds."""
+
+import bisect
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from sqlalchemy import bindparam, select, update
+
+from strew.catalog import extents, segments, tables
+from strew.catalog.records import Segment, Shard
+from strew.catalog.statements import Statement, Transaction
+
+_c = tables.extents.c
+_IN_SEGMENT = Statement(
+    select(_c.owner, _c.start, _c.bucket, _c.offset, _c.length).where(
+        _c.segment == bindparam("of_segment")
+    )
+)
+_REPOINT = Statement(
+    update(tables.extents)
+    .where(_c.owner == bindparam("of"), _c.start == bindparam("at"))
+    .values(segment=bindparam("to"), offset=bindparam("to_offset"))
+)
+
+
+class Copied(NamedTuple):
+    """A run of an old segment's bytes, and its offset in a new one."""
+
+    start: int
+    stop: int
+    to: int
+
+
+def place(tx: Transaction, seen: Segment, shards: Mapping[int, Shard], shard_size: int) -> bool:
+    """Record some shards anew, or further ones. What reads found of the others is kept."""
+    current = _unmoved(tx, seen)
+    if current is None:
+        return False
+    placed = dict(enumerate(current.shards)) | dict(shards)
+    new = current._replace(shards=tuple(placed[index] for index in range(len(placed))))
+    if len({shard.backend for shard in new.shards}) < len(new.shards):
+        return False
+    return segments.swap(tx, current, new._replace(m=len(placed) - new.k), shard_size)
+
+
+def reshape(tx: Transaction, seen: Segment, new: Segment, shard_size: int) -> bool:
+    """Record a segment under another code."""
+    current = _unmoved(tx, seen)
+    return current is not None and segments.swap(tx, current, new, shard_size)
+
+
+def used_spans(tx: Transaction, segment_id: str, buckets: Collection[str]) -> list[range]:
+    """The distinct runs of a segment that these buckets' extents name, in order."""
+    rows = tx.rows(_IN_SEGMENT, of_segment=segment_id)
+    runs = {(offset, offset + length) for *_, bucket, offset, length in rows if bucket in buckets}
+    return [range(*run) for run in sorted(runs)]
+
+
+def repoint(
+    tx: Transaction,
+    new: Segment,
+    shard_size: int,
+    buckets: Collection[str],
+    copied: Mapping[str, Sequence[Copied]],
+) -> None:
+    """Record a new segment, and turn to it the buckets' extents whose bytes it holds.
+
+    The extents are read here and now, so none that changed since the copy can be misled.
+    """
+    segments.add(tx, new, shard_size)
+    gained: Counter[str] = Counter()
+    for old, runs in copied.items():
+        lost: Counter[str] = Counter()
+        for owner, start, bucket, offset, length in tx.rows(_IN_SEGMENT, of_segment=old):
+            run = runs[bisect.bisect_right(runs, offset, key=lambda run: run.start) - 1]
+            if bucket in buckets and run.start <= offset and offset + length <= run.stop:
+                to_offset = run.to + offset - run.start
+                tx.execute(_REPOINT, of=owner, at=start, to=new.id, to_offset=to_offset)
+                lost[bucket] += length
+        for bucket, length in lost.items():
+            extents.change_use(tx, old, bucket, -length)
+        gained += lost
+    for bucket, length in gained.items():
+        extents.change_use(tx, new.id, bucket, length)
+
+
+def same_shards(one: Segment, other: Segment) -> bool:
+    """Whether only the states of their shards differ."""
+    return [shard[:3] for shard in one.shards] == [shard[:3] for shard in other.shards]
+
+
+def _unmoved(tx: Transaction, seen: Segment) -> Segment | None:
+    current = segments.find(tx, seen.id)
+    return current if current and same_shards(current, seen) else None

@@ -1,0 +1,163 @@
+"""What an admin does to backends: replace, drain and reload."""
+
+import asyncio
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+from strew.catalog import backends, jobs, store, tallies
+from strew.catalog.ids import new_id
+from strew.catalog.jobs import Job, Request
+from strew.catalog.records import BackendRecord, Directory
+from strew.catalog.statements import Transaction
+from strew.errors import StartupError, StrewError
+from strew.objects import Store
+from strew.segments.markers import Marker, read_marker, write_marker
+from strew_backends import Backend, BackendError
+
+
+class Reloaded(NamedTuple):
+    added: list[str]
+    removed: list[str]
+    changed: list[str]
+
+
+class BackendAdmin:
+    def __init__(self, opened: Store, wake_runner: Callable[[], None]) -> None:
+        self._store = opened
+        self._catalog = opened.catalog
+        self._wake_runner = wake_runner
+
+    async def replace(self, name: str) -> Job:
+        """Give up a backend's shards, set up what is now in its place, and start the repair."""
+        await self._store.directory()
+        backend = self._store.backends.named(name)
+        old = backend.record
+        new = Marker(self._store.backends.store_id, new_id()[-8:], name)
+
+        def take_over(place: Backend) -> str | None:
+            refusal = _refusal(read_marker(place), new._replace(backend=old.id))
+            if refusal is None:
+                write_marker(place, new)
+            return refusal
+
+        try:
+            refusal = await backend.probe(take_over).future
+        except BackendError as error:
+            refusal = f"its place cannot be used ({error})"
+        if refusal:
+            raise StrewError("InvalidRequest", f"{name} was not replaced: {refusal}.")
+        await self._catalog.write(backends.renew, old, new.backend)
+        await self._store.directory()
+        backend.health.forgive_writes()
+        await self._store.backends.probe([backend])
+        await self._store.backends.count_usage()
+        job = await self._catalog.write(jobs.add, Request("repair", {}))
+        self._wake_runner()
+        return job
+
+    async def drain(self, name: str, dry_run: bool = False, rate: float | None = None) -> Job:
+        """Stop writing to a backend, and start moving its shards off. It may be dead already."""
+        directory = await self._store.directory()
+        record = _record(directory, name)
+        request = Request("drain", {"backend": name}, dry_run, checked_rate(rate))
+        self._check_enough_remain(directory, name)
+
+        def begin(tx: Transaction) -> Job:
+            if not dry_run:
+                backends.change(tx, record.id, draining=True)
+            return jobs.add(tx, request)
+
+        job = await self._catalog.write(begin)
+        await self._store.directory()
+        self._wake_runner()
+        return job
+
+    async def undrain(self, name: str) -> None:
+        """Write to a backend again. Rebalance and repair bring shards back to it."""
+        record = _record(await self._store.directory(), name)
+
+        def undo(tx: Transaction) -> None:
+            backends.change(tx, record.id, draining=False)
+            for job in jobs.unfinished(tx):
+                if job.kind == "drain" and job.parameters["backend"] == name:
+                    jobs.steer(tx, job.id, "cancelled")
+
+        await self._catalog.write(undo)
+        await self._store.directory()
+
+    async def reload(self) -> Reloaded:
+        """Have every worker of every gateway read the backends from its settings again."""
+        directory, read = await self._store.directory(), self._store.options.read_backends
+        if read is None:
+            raise StrewError("InvalidRequest", "This store was not opened from settings.")
+        try:
+            new = {spec.name: spec for spec in await asyncio.to_thread(read)}
+        except StartupError as error:
+            raise StrewError("InvalidArgument", f"Nothing was changed. {error}") from None
+        old = {backend.name: backend.spec for backend in self._store.backends}
+        reloaded = Reloaded(
+            added=[name for name in new if name not in old],
+            removed=[name for name in old if name not in new],
+            changed=[name for name in new if name in old and new[name] is not old[name]],
+        )
+
+        def announce(tx: Transaction) -> None:
+            _check_still_readable(tx, directory, reloaded.removed, new)
+            backends.enrol(tx, new)
+            store.count_reload(tx)
+
+        await self._catalog.write(announce)
+        await self._store.directory()
+        await self._store.backends.count_usage()
+        return reloaded
+
+    def _check_enough_remain(self, directory: Directory, leaving: str) -> None:
+        for bucket in directory.buckets.values():
+            allowed = self._store.data.writer.placement(bucket.scheme).allowed
+            left = sum(backend.name != leaving for backend in allowed)
+            if left < len(allowed) and left <= bucket.scheme.m:
+                raise StrewError(
+                    "InvalidRequest",
+                    f"Without {leaving}, the bucket {bucket.name!r} would have {left} backends, "
+                    f"and its parity needs {bucket.scheme.m + 1}. Add one, or change its scheme.",
+                )
+
+
+def checked_rate(rate: float | None) -> float | None:
+    if rate is not None and not 1 <= rate < 1 << 63:
+        raise StrewError("InvalidArgument", "A rate is at least one byte per second.")
+    return None if rate is None else float(rate)
+
+
+def _record(directory: Directory, name: str) -> BackendRecord:
+    if name not in directory.backends:
+        known = ", ".join(sorted(directory.backends))
+        raise StrewError("NoSuchBackend", f"No backend is named {name!r}. There are: {known}.")
+    return directory.backends[name]
+
+
+def _refusal(found: Marker | None, expected: Marker) -> str | None:
+    if found is None:
+        return None
+    if found == expected:
+        return "it is there, with its marker. Swap its disk first, or scrub or drain it"
+    if found.store != expected.store:
+        return "its place belongs to another store"
+    if found.name != expected.name:
+        return f"its place holds the marker of backend {found.name!r}"
+    return None
+
+
+def _check_still_readable(
+    tx: Transaction, directory: Directory, removed: Collection[str], kept: Collection[str]
+) -> None:
+    names = {record.id: name for name, record in directory.backends.items()}
+    for tally in tallies.every(tx):
+        holders = [names.get(backend_id) for backend_id in tally.spread.backends]
+        left, taken = sum(h in kept for h in holders), sum(h in removed for h in holders)
+        if tally.bucket != tallies.ALL and left < tally.spread.k <= left + taken:
+            raise StrewError(
+                "InvalidArgument",
+                f"Nothing was changed. Without {', '.join(removed)}, some data could not be read. "
+                "Drain backends before you take them out of the settings.",
+            )

@@ -1,0 +1,144 @@
+"""Copies what is in use of some segments into a new one, and turns the extents to it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from strew.catalog import moves, segment_pages
+from strew.catalog.ids import new_id
+from strew.catalog.moves import Copied
+from strew.catalog.records import Scheme, Segment
+from strew.catalog.segment_pages import Listed
+from strew.catalog.statements import Transaction
+from strew.jobs import sources
+from strew.jobs.plans import Shape, fit, is_readable
+from strew.jobs.rewrite import foresee_write, write_content
+from strew.jobs.work import Skip, Work, each
+from strew.segments.format import Layout
+
+_TINY_SHARE = 32
+# Bounds the commit, which holds up other writes.
+_MAX_EXTENTS = 2048
+
+
+class _Unread(Skip):
+    def __init__(self, segment: Segment, cause: Skip) -> None:
+        super().__init__(str(cause))
+        self.segment = segment
+
+
+@dataclass
+class Batch:
+    buckets: tuple[str, ...]
+    scheme: Scheme
+    members: list[tuple[Segment, list[range]]] = field(default_factory=list)
+    size: int = 0
+    extents: int = 0
+    source_size: int = 0
+
+    def add(self, segment: Segment, spans: list[range]) -> None:
+        """Extents that share or overlap bytes go on doing so."""
+        self.members.append((segment, merged := _merged(spans)))
+        self.size += sum(map(len, merged))
+        self.extents += len(spans)
+        self.source_size += segment.size
+
+    def without(self, unwanted: Segment) -> "Batch":
+        rest = Batch(self.buckets, self.scheme)
+        for segment, spans in self.members:
+            if segment is not unwanted:
+                rest.add(segment, spans)
+        return rest
+
+    def has_room(self, segment: Segment, spans: list[range], limit: int) -> bool:
+        return (
+            self.size + sum(map(len, _merged(spans))) <= limit
+            and self.source_size + segment.size <= 2 * limit
+            and self.extents + len(spans) <= _MAX_EXTENTS
+        )
+
+    @property
+    def gains(self) -> bool:
+        """Whether it ends with fewer segments or half the bytes, so compacting comes to an end."""
+        return len(self.members) > 1 or 2 * self.size < self.source_size
+
+
+async def compact(work: Work) -> None:
+    """Merge the sparse and the tiny segments that are older than the grace period."""
+    survey, limit = await work.look(), work.store.options.segment_size
+    old_enough = max(0, int((survey.now - work.store.options.grace) * 1e6))
+    stop, after = min(f"{old_enough:014x}", new_id()), ""
+    batches: dict[tuple[str, ...], Batch] = {}
+    while page := await work.catalog.read(_wasteful, limit // _TINY_SHARE, stop, after):
+        after = page[-1][0].segment.id
+        for listed, spans in page:
+            case = survey.case(listed)
+            # Where the buckets differ, no one scheme would do. Recode parts them.
+            agreeing = sum(bucket.scheme == case.scheme for bucket in case.buckets)
+            if agreeing < len(listed.buckets) or not is_readable(survey, case.segment):
+                continue
+            batch = batches.setdefault(listed.buckets, Batch(listed.buckets, case.scheme))
+            if not batch.has_room(case.segment, spans, limit):
+                await work.attempt(_merge(work, batch))
+                batch = batches[listed.buckets] = Batch(listed.buckets, case.scheme)
+            batch.add(case.segment, spans)
+    for batch in batches.values():
+        await work.attempt(_merge(work, batch))
+
+
+async def copy(work: Work, batch: Batch, shape: Shape) -> None:
+    """Write a batch as one segment. The old ones fall idle once no extent is left in them."""
+    if work.dry_run:
+        for segment, _ in batch.members:
+            sources.foresee_reads(work, segment, sources.cheapest(work.survey, segment))
+        foresee_write(work, shape, batch.size)
+        return
+    chunks: list[bytes] = []
+    runs: dict[str, list[Copied]] = {}
+    size = 0
+
+    async def gather(segment: Segment, spans: list[range]) -> None:
+        nonlocal size
+        try:
+            content = await sources.read_content(work, segment)
+        except Skip as skip:
+            raise _Unread(segment, skip) from None
+        for span in spans:
+            runs.setdefault(segment.id, []).append(Copied(span.start, span.stop, size))
+            chunks.append(content[span.start : span.stop])
+            size += len(span)
+
+    async with work.reading(batch.source_size + batch.size):
+        await each(batch.members, lambda member: gather(*member))
+        new = await write_content(work, shape, chunks)
+    await work.catalog.write(moves.repoint, new, Layout(new).shard_size, batch.buckets, runs)
+
+
+async def _merge(work: Work, batch: Batch) -> None:
+    """A segment that cannot be read is left out, or it would hold the others back for good."""
+    while batch.gains:
+        try:
+            await copy(work, batch, fit(await work.refresh(), batch.scheme, batch.size))
+        except _Unread as unread:
+            work.skip(str(unread))
+            batch = batch.without(unread.segment)
+        else:
+            work.count("segments_compacted", len(batch.members))
+            work.progress.done += len(batch.members)
+            return
+
+
+def _wasteful(
+    tx: Transaction, tiny: int, stop: str, after: str
+) -> list[tuple[Listed, list[range]]]:
+    page = segment_pages.wasteful(tx, tiny, stop, after)
+    return [(one, moves.used_spans(tx, one.segment.id, one.buckets)) for one in page]
+
+
+def _merged(spans: Iterable[range]) -> list[range]:
+    merged: list[range] = []
+    for span in spans:
+        if merged and span.start <= merged[-1].stop:
+            merged[-1] = range(merged[-1].start, max(merged[-1].stop, span.stop))
+        else:
+            merged.append(span)
+    return merged

@@ -1,0 +1,37 @@
+"""Drain: moves every shard that is still needed off one backend."""
+
+from functools import partial
+
+from strew.errors import StrewError
+from strew.jobs.plans import Plan, plan_leaving
+from strew.jobs.rewrite import carry_out
+from strew.jobs.survey import Case, Survey
+from strew.jobs.walk import Walk
+from strew.jobs.work import Work
+
+
+async def drain(work: Work) -> None:
+    name = work.parameters["backend"]
+    record = next((r for r in work.survey.records.values() if r.name == name), None)
+    if record is None or not (record.draining or work.dry_run):
+        raise StrewError("OperationAborted", f"{name} is no longer draining.")
+    await Walk(work, partial(plan_drain, record.id), _drain_segment, with_idle=True).run()
+    await work.spread_journal()
+    if not (work.progress.skipped or work.dry_run):
+        work.note(f"{name} holds nothing that is needed. Take it out of the settings, and reload.")
+
+
+def plan_drain(backend_id: str, survey: Survey, case: Case) -> Plan:
+    return plan_leaving(survey, case, [backend_id])
+
+
+async def _drain_segment(work: Work, case: Case, plan: Plan) -> None:
+    await carry_out(work, case, plan)
+    work.count("shards_moved", len(plan.moves))
+    if plan.shape:
+        work.count("segments_narrowed")
+        old, new = f"{case.segment.k}+{case.segment.m}", plan.shape.least
+        work.note(
+            f"With no spare backend, {old} becomes {new}: as safe, but larger. "
+            "Repair widens it again once a backend is added."
+        )

@@ -1,0 +1,152 @@
+"""Queues the jobs that nobody asked for, and keeps the record of outages that they go by."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Iterator
+from functools import partial
+
+from strew.catalog import backends, jobs
+from strew.catalog.database import CatalogUnavailable
+from strew.catalog.jobs import Request
+from strew.catalog.records import BackendRecord
+from strew.catalog.tallies import ALL, Spread
+from strew.jobs.drain import plan_drain
+from strew.jobs.options import JobOptions
+from strew.jobs.plans import plan_repair
+from strew.jobs.recode import plan_recode
+from strew.jobs.survey import Survey
+from strew.jobs.walk import Planner, needs
+from strew.objects import Store
+from strew.objects.lifecycle import enabled_rules
+from strew.segments.health import UNPROBED
+
+log = logging.getLogger(__name__)
+
+# Searching for orphans lists every backend in full, and only a crash or a fault leaves any.
+_GCS_PER_SWEEP = 24
+_LONGEST_BACK_OFF = 64
+# Gateways that disagree about a backend take turns at its record no more often than this.
+_OUTAGE_INTERVAL = 30.0
+# A gateway with newer settings has this long to say that it sees a backend unknown here.
+_FORGET_AFTER = 600.0
+_REST_RATIO = 50
+
+
+class Scheduler:
+    def __init__(self, store: Store, options: JobOptions) -> None:
+        self._store = store
+        self._catalog = store.catalog
+        self._options = options
+        self._backlog: dict[Spread, int] = {}
+        self._repair_due = 0.0
+        self._back_off = 1
+        self._quiet_until: dict[str, float] = {}
+
+    async def serve(self) -> None:
+        while True:
+            began = time.thread_time()
+            try:
+                await self.tick()
+            except CatalogUnavailable:
+                pass
+            except Exception:
+                log.exception("Jobs could not be scheduled")
+            spent = min(time.thread_time() - began, self._options.tick)
+            await asyncio.sleep(max(2 * self._options.tick, _REST_RATIO * spent))
+
+    async def tick(self) -> None:
+        survey = await Survey.take(self._store, self._options.rebuild_after)
+        for record in survey.records.values():
+            await self._keep_record(survey, record)
+        await self._schedule_repair(survey)
+        fired = await self._catalog.lookup(jobs.fired)
+        for name, interval, request in self._schedules(survey):
+            due = name in fired and fired[name] + interval <= survey.now
+            if name not in fired or (due and await self._has_work(survey, request)):
+                if name == "gc" and await self._sweep_is_due(survey.now, interval):
+                    request = request._replace(parameters={"orphans": True})
+                await self._catalog.write(jobs.fire, name, interval, request)
+
+    async def _sweep_is_due(self, now: float, interval: float) -> bool:
+        last = await self._catalog.read(jobs.last, "gc", {"orphans": True})
+        return last is None or last.created + _GCS_PER_SWEEP * interval <= now
+
+    def _schedules(self, survey: Survey) -> Iterator[tuple[str, float, Request]]:
+        options = self._options
+        schedules = {
+            "gc": (options.gc, "gc", {"orphans": False}),
+            "quick_scrub": (options.quick_scrub, "scrub", {"deep": False}),
+            "deep_scrub": (options.deep_scrub, "scrub", {"deep": True}),
+            "lifecycle": (options.lifecycle, "lifecycle", {}),
+            "recode": (options.recode, "recode", {}),
+            "rebalance": (options.rebalance, "rebalance", {}),
+        }
+        for name, (interval, kind, parameters) in schedules.items():
+            if interval:
+                yield name, interval, Request(kind, parameters, scheduled=True)
+        for record in survey.records.values():
+            if record.draining and options.repair:
+                request = Request("drain", {"backend": record.name}, scheduled=True)
+                yield f"drain {record.name}", options.repair, request
+
+    async def _has_work(self, survey: Survey, request: Request) -> bool:
+        if request.kind == "lifecycle":
+            return any(map(enabled_rules, survey.buckets.values()))
+        if request.kind == "recode":
+            return bool(await _doable(survey, partial(plan_recode, None)))
+        if request.kind == "drain":
+            # For what a drain had to skip, or an upload brought later. A cancelled one stays so.
+            record = (await self._store.directory()).backends.get(request.parameters["backend"])
+            last = await self._catalog.read(jobs.last, "drain", request.parameters)
+            if record is None or (last and last.state != "done"):
+                return False
+            return bool(await _doable(survey, partial(plan_drain, record.id)))
+        return True
+
+    async def _schedule_repair(self, survey: Survey) -> None:
+        """At once for new work. What a repair has failed at is tried ever more rarely."""
+        if not self._options.repair:
+            return
+        before, self._backlog = self._backlog, await _doable(survey, plan_repair)
+        if not self._backlog:
+            return
+        last = await self._catalog.read(jobs.last, "repair", {})
+        if last and not last.ended:
+            self._backlog = before
+            return
+        grown = any(count > before.get(spread, 0) for spread, count in self._backlog.items())
+        if grown or (last and last.state == "done" and last.progress.counts):
+            self._back_off = 1
+        elif survey.now >= self._repair_due:
+            self._back_off = min(2 * self._back_off, _LONGEST_BACK_OFF)
+        else:
+            return
+        self._repair_due = survey.now + self._back_off * self._options.repair
+        await self._catalog.write(jobs.add_unless_open, Request("repair", {}, scheduled=True))
+
+    async def _keep_record(self, survey: Survey, record: BackendRecord) -> None:
+        backend = self._store.backends.by_id.get(record.id)
+        if backend and backend.health.outage == UNPROBED:
+            return
+        if backend and not backend.is_down:
+            self._quiet_until.pop(record.id, None)
+            if record.down_since is not None:
+                await self._catalog.write(backends.change, record.id, down_since=None)
+        elif backend is None and _is_retired(survey, record):
+            await self._catalog.write(backends.remove, record.id)
+        elif record.down_since is None and survey.now >= self._quiet_until.get(record.id, 0.0):
+            await self._catalog.write(backends.change, record.id, down_since=survey.now)
+            self._quiet_until[record.id] = survey.now + _OUTAGE_INTERVAL
+
+
+def _is_retired(survey: Survey, record: BackendRecord) -> bool:
+    """Whether a backend that the settings no longer name can be forgotten."""
+    long_gone = record.down_since is not None and survey.now - record.down_since >= _FORGET_AFTER
+    return (record.draining or long_gone) and not any(
+        record.id in tally.spread.backends for tally in survey.tallies if tally.bucket != ALL
+    )
+
+
+async def _doable(survey: Survey, planner: Planner) -> dict[Spread, int]:
+    return {need.spread: need.segments for need in await needs(survey, planner) if need.plan.doable}

@@ -1,0 +1,202 @@
+"""Scrub: checks every shard in use, and repairs what it finds."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Collection, Mapping
+from functools import partial
+
+from strew.catalog import moves, segment_pages
+from strew.catalog.records import Segment
+from strew.catalog.segment_pages import Listed
+from strew.catalog.tallies import ALL
+from strew.jobs import sources
+from strew.jobs.inspection import Verdict, inspect
+from strew.jobs.plans import plan_repair
+from strew.jobs.repair import repair_segment
+from strew.jobs.survey import Case
+from strew.jobs.work import Work, each, obstacle_to
+from strew.segments.reader import record_findings
+from strew.segments.watched import WatchedBackend
+from strew_backends import BackendError, Missing
+
+Sizes = Mapping[str, Mapping[str, int]]
+"""What the listings show, by backend id and shard name."""
+
+_FOLDERS = [f"{number:02x}" for number in range(256)]
+# Listing takes a request for each folder, so it pays from that many segments on.
+_WORTH_LISTING = len(_FOLDERS)
+_TRIES = 3
+_REPAIR_TRIES = 3
+_TIMED_OUT = 20.0
+
+
+async def scrub(work: Work) -> None:
+    counted = [tally for tally in work.survey.tallies if _is_wanted(work, [tally.bucket])]
+    if work.cursor is None:
+        stored = sum(tally.segments for tally in work.survey.tallies if tally.bucket == ALL)
+        work.progress.total = min(stored, sum(tally.segments for tally in counted))
+        by_listing = work.progress.total > _WORTH_LISTING and not work.parameters["deep"]
+        work.advance([_FOLDERS[0] if by_listing and not work.dry_run else "", ""])
+    first, after = work.cursor
+    for folder in _FOLDERS[_FOLDERS.index(first) :] if first else [""]:
+        sizes = await _list(work, folder) if folder else {}
+        while page := await work.catalog.read(segment_pages.ending_in, folder, after):
+            await work.refresh()
+            wanted = [listed for listed in page if _is_wanted(work, listed.buckets)]
+            await each(wanted, partial(_scrub_segment, work, sizes))
+            after = page[-1].segment.id
+            work.advance([folder, after])
+            if len(page) < segment_pages.PAGE:
+                break
+        after = ""
+    work.progress.total = work.progress.done
+    await work.spread_journal(verify=True)
+
+
+def _is_wanted(work: Work, bucket_ids: Collection[str]) -> bool:
+    buckets = (work.survey.buckets.get(one) for one in bucket_ids)
+    return any(b and work.parameters.get("bucket", b.name) == b.name for b in buckets)
+
+
+async def _list(work: Work, folder: str) -> Sizes:
+    """A listing only saves requests: a shard that it does not vouch for is asked for by name."""
+    sizes: dict[str, dict[str, int]] = {b.id: {} for b in work.store.backends if not b.is_down}
+
+    async def list_one(backend: WatchedBackend) -> None:
+        with contextlib.suppress(BackendError):
+            async for entries in backend.entries(f"shards/{folder}/"):
+                sizes.setdefault(backend.id, {}).update(entries)
+
+    await each([b for b in work.store.backends if b.id in sizes], list_one)
+    return sizes
+
+
+async def _scrub_segment(work: Work, sizes: Sizes, listed: Listed) -> None:
+    segment, survey = listed.segment, work.survey
+    holders = {i: b for i, shard in enumerate(segment.shards) if (b := survey.up(shard.backend))}
+    verdict, unread = Verdict(), set[int]()
+    if work.dry_run:
+        if work.parameters["deep"]:
+            sources.foresee_reads(work, segment, holders.values())
+    elif work.parameters["deep"]:
+        verdict, unread = await _check_deeply(work, listed, holders)
+    else:
+        verdict, unread = await _check_quickly(work, listed, holders, sizes)
+    unread |= set(range(len(segment.shards))) - holders.keys()
+    await _record(work, listed, verdict)
+    work.count("segments_checked")
+    work.count("shards_checked", len(segment.shards) - len(unread))
+    if verdict.inconsistent:
+        work.skip("Parity and data disagree, and the code cannot tell which is wrong.")
+        work.progress.damaged += 1
+    elif unread or survey.is_damaged(segment) or set(verdict.states.values()) - {"sound"}:
+        await _heal(work, segment, unread)
+    work.progress.done += 1
+
+
+async def _check_quickly(
+    work: Work, listed: Listed, holders: Mapping[int, WatchedBackend], sizes: Sizes
+) -> tuple[Verdict, set[int]]:
+    segment, size = listed.segment, listed.shard_size
+    doubtful = {
+        index: backend
+        for index, backend in holders.items()
+        if sizes.get(backend.id, {}).get(segment.shard_name(index)) != size
+    }
+    # Two bytes asked for at the last one show whether a shard ends just where it should.
+    ends = await _read_all(work, segment, doubtful, size - 1, 2) if doubtful else {}
+    verdict = Verdict({index: "damaged" for index, end in ends.items() if len(end) != 1})
+    return verdict, doubtful.keys() - ends.keys()
+
+
+async def _check_deeply(
+    work: Work, listed: Listed, holders: Mapping[int, WatchedBackend]
+) -> tuple[Verdict, set[int]]:
+    async with work.reading(listed.shard_size * len(holders)):
+        shards = await _read_all(work, listed.segment, holders, 0, listed.shard_size + 1)
+        verdict = await work.store.data.cpu.run(inspect, listed.segment, shards)
+    return verdict, holders.keys() - shards.keys()
+
+
+async def _read_all(
+    work: Work, segment: Segment, holders: Mapping[int, WatchedBackend], start: int, length: int
+) -> dict[int, bytes]:
+    """A range of each shard. One that is missing is empty, and one with no answer is left out."""
+    gets = (_read(work, b, segment.shard_name(i), start, length) for i, b in holders.items())
+    answers = zip(holders, await asyncio.gather(*gets), strict=True)
+    return {index: content for index, content in answers if content is not None}
+
+
+async def _read(
+    work: Work, backend: WatchedBackend, name: str, start: int, length: int
+) -> bytes | None:
+    for _ in range(_TRIES):
+        asked_at = time.monotonic()
+        try:
+            content = await backend.get(name, start, length).future
+        except Missing:
+            content = b""
+        except BackendError:
+            if time.monotonic() - asked_at > min(_TIMED_OUT, work.store.options.backend_timeout):
+                return None
+            await work.store.backends.probe([backend])
+            if backend.is_down:
+                return None
+            continue
+        work.count_reads({backend.name: len(content)})
+        # What a backend says before it has proved who it is counts for nothing.
+        return None if backend.is_down else content
+    return None
+
+
+async def _record(work: Work, listed: Listed, verdict: Verdict) -> None:
+    segment = listed.segment
+    news = {i: state for i, state in verdict.states.items() if segment.shards[i].state != state}
+    work.count("shards_damaged", sum(state != "sound" for state in verdict.states.values()))
+    work.count("shards_cleared", sum(state == "sound" for state in news.values()))
+    work.count("blocks_mended", verdict.mends)
+    if news:
+        await work.catalog.write(record_findings, segment, news, verdict.mends)
+    if verdict.true_hashes:
+        shards = {
+            index: segment.shards[index]._replace(hash=true_hash, state="damaged")
+            for index, true_hash in verdict.true_hashes.items()
+        }
+        await work.catalog.write(moves.place, segment, shards, listed.shard_size)
+
+
+async def _heal(work: Work, checked: Segment, unread: Collection[int]) -> None:
+    """Repair a segment. A shard that gives only errors is written anew, but never marked."""
+    names = {checked.shard_name(index) for index in unread}
+    obstacle, damaged = None, False
+    for _ in range(_REPAIR_TRIES):
+        listed = await work.catalog.lookup(segment_pages.one, checked.id)
+        if listed is None or not listed.buckets:
+            return
+        case = _doubting(work, work.survey.case(listed), names)
+        plan = plan_repair(work.survey, case)
+        if not plan:
+            return
+        obstacle = await obstacle_to(repair_segment(work, case, plan)) or plan.obstacle
+        damaged = work.survey.is_damaged(listed.segment)
+        if work.dry_run:
+            break
+        # Look again if it has moved, whether by this job or by a repair that runs beside it.
+        now = await work.catalog.lookup(segment_pages.one, checked.id)
+        if now and moves.same_shards(now.segment, listed.segment):
+            break
+    if obstacle:
+        work.skip(obstacle)
+        work.progress.damaged += damaged
+
+
+def _doubting(work: Work, case: Case, names: Collection[str]) -> Case:
+    segment = case.segment
+    shards = tuple(
+        shard._replace(state="damaged")
+        if segment.shard_name(index) in names and work.survey.up(shard.backend)
+        else shard
+        for index, shard in enumerate(segment.shards)
+    )
+    return case._replace(segment=segment._replace(shards=shards))
