@@ -6,13 +6,12 @@ import hmac
 import re
 import secrets
 import string
+import time
 from collections.abc import Mapping
 
 from strew.auth.actions import LEVELS
 from strew.auth.principal import ROOT_ID, ROOT_NAME, Principal
-from strew.catalog import keys
 from strew.catalog.records import Directory, Grant, Key
-from strew.catalog.statements import Transaction
 from strew.errors import StrewError
 from strew.objects import Store
 
@@ -72,7 +71,7 @@ class Access:
         self._refuse_root(key_id)
         key = (await self._store.directory()).keys.get(key_id)
         if key is None:
-            raise _no_such_key(key_id)
+            raise StrewError("NotFound", f"There is no access key {key_id!r}.")
         return key
 
     async def create_key(
@@ -93,10 +92,12 @@ class Access:
             grants=dict(grants or {}),
             admin=admin,
             can_create=can_create,
+            created=time.time(),
         )
         self._refuse_root(key.id)
         _validate(key)
-        return await self._store.catalog.write(_add, key)
+        await self._store.keys.add(key)
+        return key
 
     async def change_key(
         self,
@@ -110,10 +111,7 @@ class Access:
     ) -> Key:
         """Replace what is given and keep the rest. The key keeps what it owns."""
 
-        def change(tx: Transaction) -> Key:
-            key = keys.find(tx, key_id)
-            if key is None:
-                raise _no_such_key(key_id)
+        def change(key: Key) -> Key:
             changed = dataclasses.replace(
                 key,
                 name=key.name if name is None else name,
@@ -123,15 +121,14 @@ class Access:
                 secret=key.secret if secret is None else secret,
             )
             _validate(changed)
-            keys.put(tx, changed)
             return changed
 
         self._refuse_root(key_id)
-        return await self._store.catalog.write(change)
+        return await self._store.keys.update(key_id, change)
 
     async def revoke_key(self, key_id: str) -> None:
         key = await self.get_key(key_id)
-        await self._store.catalog.write(keys.remove, key.id)
+        await self._store.keys.remove(key.id)
 
     def _refuse_root(self, key_id: str) -> None:
         if key_id == self._root.key_id:
@@ -148,20 +145,8 @@ class Access:
             self._indexed = directory
 
 
-def _add(tx: Transaction, key: Key) -> Key:
-    if keys.find(tx, key.id):
-        raise StrewError("OperationAborted", f"The access key {key.id} exists already.")
-    added = dataclasses.replace(key, created=tx.now)
-    keys.put(tx, added)
-    return added
-
-
 def _random(letters: str, length: int) -> str:
     return "".join(secrets.choice(letters + string.digits) for _ in range(length))
-
-
-def _no_such_key(key_id: str) -> StrewError:
-    return StrewError("NotFound", f"There is no access key {key_id!r}.")
 
 
 def _validate(key: Key) -> None:

@@ -1,5 +1,7 @@
 """Object lock: retention and legal hold."""
 
+import math
+
 from strew.catalog.records import Attributes, Bucket, Retention, Version
 from strew.errors import StrewError
 
@@ -32,7 +34,8 @@ def with_default(bucket: Bucket, attributes: Attributes, now: float) -> Attribut
     default = bucket.default_retention
     if default is None or attributes.retention:
         return attributes
-    until = now + default.days * _DAY + default.years * _YEAR
+    # In whole seconds, so that a client can put back the date that it was shown.
+    until = math.ceil(now + default.days * _DAY + default.years * _YEAR)
     return attributes._replace(retention=Retention(default.mode, until))
 
 

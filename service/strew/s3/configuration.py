@@ -27,6 +27,8 @@ def check_children(parent: Element, once: str = "", many: str = "") -> Element:
             )
         if count > 1 and name in once.split():
             raise xml.malformed(f"<{parent.tag}> holds <{name}> more than once")
+    if stray := [name for name in parent.attrib if name.lower() in map(str.lower, allowed)]:
+        raise xml.malformed(f"{stray[0]} must be an element of <{parent.tag}>, not an attribute")
     for text in (parent.text, *(child.tail for child in parent)):
         if text and text.strip():
             raise xml.malformed(f"<{parent.tag}> holds the stray text {text.strip()[:40]!r}")

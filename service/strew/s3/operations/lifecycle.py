@@ -79,7 +79,7 @@ def _read_rule(element: Element) -> Rule:
     return Rule(
         id=element.findtext("ID") or secrets.token_hex(12),
         enabled=one_of(element, "Status", ("Enabled", "Disabled")) == "Enabled",
-        prefix=filters.findtext("Prefix", ""),
+        prefix=_prefix(filters),
         tags=read_tags(filters),
         larger_than=xml.integer(filters, "ObjectSizeGreaterThan"),
         smaller_than=xml.integer(filters, "ObjectSizeLessThan"),
@@ -109,6 +109,12 @@ def _filters(rule: Element) -> Element:
     if len(outer) > 1:
         raise xml.malformed("a <Filter> with <And> must have all its conditions inside it")
     return section(outer, "And", _FILTERS, "Tag")
+
+
+def _prefix(filters: Element) -> str:
+    if (nested := filters.find("Prefix/*")) is not None:
+        raise xml.malformed(f"<Prefix> cannot hold <{nested.tag[:60]}>")
+    return filters.findtext("Prefix", "")
 
 
 def _rule_element(rule: Rule) -> dict[str, object]:
