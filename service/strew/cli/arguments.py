@@ -1,0 +1,77 @@
+"""What the client commands share. It imports nothing slow, so `strew --help` is quick."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
+from urllib.parse import quote
+
+import typer
+
+from strew.cli.output import failures_reported
+
+if TYPE_CHECKING:
+    from strew.cli.client import Api
+
+
+class Remote(NamedTuple):
+    bucket: str
+    key: str
+
+    @classmethod
+    def parse(cls, text: str) -> "Remote":
+        bucket, _, key = text.removeprefix("s3://").partition("/")
+        if bucket in ("", ".", ".."):
+            raise typer.BadParameter(f"write BUCKET/KEY, not {text!r}")
+        return cls(bucket, key)
+
+    @property
+    def is_folder(self) -> bool:
+        return not self.key or self.key.endswith("/")
+
+    @property
+    def name(self) -> str:
+        return str(self).rstrip("/").rpartition("/")[2]
+
+    def as_folder(self) -> "Remote":
+        return self if self.is_folder else self.child("/")
+
+    def child(self, name: str) -> "Remote":
+        return Remote(self.bucket, self.key + name)
+
+    def route(self, tail: str = "") -> str:
+        return f"/v1/buckets/{path_part(self.bucket)}{tail}"
+
+    def __str__(self) -> str:
+        return f"{self.bucket}/{self.key}"
+
+
+@contextmanager
+def connect() -> Iterator["Api"]:
+    """The API, for a command whose failures are to be one line and exit code 1."""
+    from strew.cli.client import Api
+
+    with failures_reported(), closing(Api()) as api:
+        yield api
+
+
+def path_part(name: str) -> str:
+    """A name that cannot lead to another route."""
+    if name in ("", ".", "..") or "/" in name:
+        raise typer.BadParameter(f"{name!r} is not a name")
+    return quote(name, safe="", errors="surrogateescape")
+
+
+def parse_size(text: str) -> int:
+    """A size, or a size per second, as the settings write them."""
+    from pydantic import TypeAdapter
+
+    from strew.server.settings_values import Rate
+
+    try:
+        return TypeAdapter(Rate).validate_python(text)
+    except ValueError:
+        raise typer.BadParameter(f'write a size such as "50 MB" or "2 GiB", not {text!r}') from None
+
+
+def given(**fields: Any) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if value is not None}
