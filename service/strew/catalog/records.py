@@ -45,6 +45,12 @@ class Scheme:
     def width(self) -> int:
         return self.k + self.m
 
+    def is_narrow_form_of(self, full: "Scheme") -> bool:
+        """Whether a write under `full` takes this code when too few backends are up."""
+        fewer_data = self.m == full.m and self.k < full.k
+        fewer_parity = self.k == 1 and self.m < full.m
+        return (self.code, self.ecc) == (full.code, full.ecc) and (fewer_data or fewer_parity)
+
     def __str__(self) -> str:
         return f"{self.k}+{self.m}"
 

@@ -2,11 +2,12 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, get_args
 
 from strew.catalog import buckets, jobs, placements, tallies
 from strew.catalog import store as store_row
-from strew.catalog.records import Bucket, Directory, Scheme, Usage
+from strew.catalog.records import Bucket, Directory, Usage
 from strew.catalog.statements import Transaction
 from strew.catalog.tallies import Spread, Tally
 from strew.jobs.journal import Journal
@@ -74,7 +75,7 @@ async def survey(
         buckets=reports,
         backends=backends,
         space=SpaceStatus(stored=stored, used=books.used.total(), free=free, usable=usable),
-        backlog=_backlog(store, every, books, outlook),
+        backlog=_backlog(store, directory, books, outlook),
         mends=books.mends,
         journal=lag,
         warnings=hazards(store, directory),
@@ -159,18 +160,21 @@ def _is_missed(backend: BackendStatus) -> bool:
     return backend.state == "down" or (backend.state == "unconfigured" and backend.used > 0)
 
 
-def _backlog(store: Store, every: list[Bucket], books: _Books, outlook: Outlook) -> Backlog:
+def _backlog(store: Store, directory: Directory, books: _Books, outlook: Outlook) -> Backlog:
     to_repair, to_recode = [], []
-    for bucket in every:
-        allowed = {backend.id for backend in Placement(bucket.scheme, store.backends).allowed}
+    for bucket in directory.buckets.values():
+        scheme = bucket.scheme
+        usable = len(Placement(scheme, store.backends).allowed)
+        names = scheme.backends or directory.backends
+        barred = {record.id for record in directory.backends.values() if record.name not in names}
         for tally in books.tallies[bucket.id]:
-            spread, narrow = tally.spread, _is_narrow(tally.spread, bucket.scheme)
-            widens = narrow and len(allowed) > spread.k + spread.m
-            if _is_short(outlook, spread) or spread.mended or widens:
+            spread = tally.spread
+            shape = replace(scheme, k=spread.k, m=spread.m, code=spread.code, ecc=spread.ecc)
+            narrow = shape.is_narrow_form_of(scheme)
+            if _is_short(outlook, spread) or spread.mended or (narrow and usable > shape.width):
                 to_repair.append(tally)
-            wanted = (bucket.scheme.code, bucket.scheme.ecc, store.data.keyring.enabled)
-            reshaped = not narrow and (spread.k, spread.m) != (bucket.scheme.k, bucket.scheme.m)
-            if reshaped or (spread.code, spread.ecc, spread.encrypted) != wanted:
+            exposed = store.data.keyring.enabled and not spread.encrypted
+            if (shape != scheme and not narrow) or exposed or barred.intersection(spread.backends):
                 to_recode.append(tally)
     return Backlog(
         to_repair=_once(books, to_repair).total(),
@@ -179,10 +183,6 @@ def _backlog(store: Store, every: list[Bucket], books: _Books, outlook: Outlook)
         running_jobs=books.job_states["running"],
         waiting_jobs=books.job_states["queued"] + books.job_states["paused"],
     )
-
-
-def _is_narrow(spread: Spread, scheme: Scheme) -> bool:
-    return spread.k < scheme.k and (spread.m == scheme.m or (spread.k == 1 and spread.m < scheme.m))
 
 
 def _backends(store: Store, directory: Directory, used: Counter[str]) -> list[BackendStatus]:
