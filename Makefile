@@ -7,7 +7,7 @@ NATIVE := $(wildcard service/strew/codec/native/*)
 run: .venv/installed
 	$(BIN)/strew serve
 
-test: .venv/installed-test
+test: .venv/installed-test .venv-clients/installed
 	$(BIN)/pytest -n 2
 
 fuzz: .venv/installed-test
@@ -34,4 +34,9 @@ $(BIN)/python:
 
 .venv/installed-%: pyproject.toml $(NATIVE) | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
+
+.venv-clients/installed: tests/clients/requirements.txt
+	$(PYTHON) -m venv .venv-clients
+	.venv-clients/bin/pip install --quiet --requirement $<
 	touch $@
