@@ -52,5 +52,11 @@ class StrewError(Exception):
         self.headers = headers or {}
 
 
+class ConditionFailed(StrewError):
+    def __init__(self, condition: str) -> None:
+        super().__init__("PreconditionFailed", f"The condition {condition} does not hold.")
+        self.condition = condition
+
+
 class StartupError(Exception):
     """The store cannot be opened. The message names the cause and the fix."""

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from strew.catalog.records import Version
-from strew.errors import StrewError
+from strew.errors import ConditionFailed, StrewError
 
 
 def etag_matches(header: str, etag: str) -> bool:
@@ -17,7 +17,7 @@ def no_such_key() -> StrewError:
 
 
 def failed(condition: str) -> StrewError:
-    return StrewError("PreconditionFailed", f"The condition {condition} does not hold.")
+    return ConditionFailed(condition)
 
 
 class Condition(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import AsyncGenerator, Mapping
 from dataclasses import dataclass, field
 
-from strew.errors import StrewError
+from strew.errors import ConditionFailed, StrewError
 from strew.s3 import xml
 
 
@@ -27,6 +27,7 @@ def error_response(error: StrewError, resource: str, request_id: str) -> Respons
     fields = {
         "Code": error.code,
         "Message": error.message,
+        "Condition": error.condition if isinstance(error, ConditionFailed) else None,
         "Resource": resource,
         "RequestId": request_id,
     }

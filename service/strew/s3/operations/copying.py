@@ -97,7 +97,8 @@ async def _open_source(call: Call, wanted: ByteRange | None = None) -> Reading:
     headers = call.request.headers
     path, mark, query = headers[_SOURCE].partition("?")
     version_id = query.removeprefix("versionId=")
-    name, _, key = percent_decode(path).removeprefix("/").partition("/")
+    # Unlike in a path, a plus is a space here, which is how s5cmd sends one.
+    name, _, key = percent_decode(path.replace("+", " ")).removeprefix("/").partition("/")
     if not name or not key or (mark and version_id in ("", query)):
         raise StrewError("InvalidArgument", f"{_SOURCE} must be BUCKET/KEY[?versionId=ID].")
     bucket = call.find_bucket(name, "x-amz-source-expected-bucket-owner")
