@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from strew_backends import MARKER, Entry, Missing, open_backend
+from tests.support.nested import backend_options
 
 NAME = "shards/3f/0123abcd-4-1"
 DATA = random.Random(1).randbytes(1000)
@@ -19,10 +20,12 @@ def shared_bucket(seaweedfs):
     return seaweedfs.backend_options()
 
 
-@pytest.fixture(params=["local", "s3"])
+@pytest.fixture(params=["local", "s3", "strew"])
 def blank(request, tmp_path):
     if request.param == "local":
         return open_backend("local", path=tmp_path / "mount" / "disk")
+    if request.param == "strew":
+        return open_backend("s3", **backend_options(request.getfixturevalue("server")))
     return open_backend("s3", **request.getfixturevalue("shared_bucket"), prefix=tmp_path.name)
 
 
