@@ -1,6 +1,8 @@
 import json
 import os
+import subprocess
 import threading
+from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -8,6 +10,7 @@ import pytest
 
 from strew.cli import uploads
 from tests.support.rest import new_bucket
+from tests.support.server import STREW
 from tests.support.store import noise
 
 TREE = {"empty": b"", "a b/é?#%+.txt": b"text", "a b/deep/big": noise(3_000_000), "x\ny": b"\0"}
@@ -114,8 +117,10 @@ def test_a_file_that_changes_replaces_nothing(strew, bucket, monkeypatch, change
     assert strew("get", f"{bucket}/f", "-").stdout == "old"
 
 
-@pytest.mark.parametrize(("body", "cause"), [(b"wro", "was cut"), (b"wrong", "does not match")])
-def test_a_bad_download_leaves_the_old_file(strew, body, cause):
+@contextmanager
+def mangling_server(send_body):
+    """Promises five bytes. Yields the environment that leads to it."""
+
     class Mangler(BaseHTTPRequestHandler):
         def do_HEAD(self):
             self.send_response_only(200)
@@ -125,16 +130,33 @@ def test_a_bad_download_leaves_the_old_file(strew, body, cause):
 
         def do_GET(self):
             self.do_HEAD()
-            self.wfile.write(body)
+            send_body(self)
 
-    write(".", {"f": b"old"})
     with ThreadingHTTPServer(("127.0.0.1", 0), Mangler) as mock:
         threading.Thread(target=mock.serve_forever, args=(0.01,), daemon=True).start()
-        env = {"STREW_API": f"http://127.0.0.1:{mock.server_port}"}
-        result = strew("get", "bucket/f", env=env, expect=1)
-        mock.shutdown()
-    assert cause in result.stderr
+        try:
+            yield {"STREW_API": f"http://127.0.0.1:{mock.server_port}"}
+        finally:
+            mock.shutdown()
+
+
+@pytest.mark.parametrize(("body", "cause"), [(b"wro", "was cut"), (b"wrong", "does not match")])
+def test_a_bad_download_leaves_the_old_file(strew, body, cause):
+    write(".", {"f": b"old"})
+    with mangling_server(lambda request: request.wfile.write(body)) as env:
+        assert cause in strew("get", "bucket/f", env=env, expect=1).stderr
     assert read(".") == {"f": b"old"}
+
+
+def test_a_download_that_is_terminated_leaves_nothing(tmp_path):
+    def terminate(request):
+        process.terminate()
+        request.rfile.read()
+
+    with mangling_server(terminate) as env:
+        process = subprocess.Popen([*STREW, "get", "bucket/f"], env=env, cwd=tmp_path)
+        assert process.wait(60) == 130
+    assert read(tmp_path) == {}
 
 
 def test_an_object_that_came_in_parts_downloads(strew, server, bucket):

@@ -1,8 +1,10 @@
 """Works through many files or objects, several at once."""
 
+import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from strew.cli.arguments import Remote
@@ -68,9 +70,19 @@ def run_all(label: str, tasks: Sequence[Task], *, of_bytes: bool = True) -> Outc
             attempt(task)
 
     total = sum(sizes) if len(sizes) == len(tasks) else None
-    with progress_bar(label, total, of_bytes=of_bytes) as bar:
+    with _tidy_on_sigterm(), progress_bar(label, total, of_bytes=of_bytes) as bar:
         _on_threads(work, min(len(tasks), _AT_ONCE), stop)
     return Outcome(len(finished), len(tasks) - len(finished), sum(finished))
+
+
+@contextmanager
+def _tidy_on_sigterm() -> Iterator[None]:
+    """Take it as Ctrl-C, so that half-written files are removed."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _on_threads(work: Callable[[], None], count: int, stop: threading.Event) -> None:
@@ -108,4 +120,4 @@ def check_bucket(api: Api, remote: Remote) -> None:
         api.call("GET", remote.route())
     except Refusal as refusal:
         if refusal.code == "NoSuchBucket":
-            raise Failure(f"There is no bucket {remote.bucket}. See `strew bucket`.") from None
+            raise Failure(f"There is no bucket {remote.bucket}. `strew ls` lists them.") from None

@@ -1,13 +1,11 @@
 """`strew encode` and `strew decode`: the codes on plain files, with no server."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from strew.cli.share_files import ShareError
+from strew.cli.output import failures_reported, say
 
 
 def encode(
@@ -38,11 +36,11 @@ def encode(
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
     folder = output or Path(f"{file.name}.shares")
-    with _failures_reported():
+    with failures_reported():
         error_bound = encode_file(file, folder, chosen, force)
-    _say(f"Wrote {chosen.width} shares to {folder}. Any {chosen.k} of them give {file.name} back.")
+    say(f"Wrote {chosen.width} shares to {folder}. Any {chosen.k} of them give {file.name} back.")
     if error_bound is not None:
-        _say(f"Expected error of rebuilt values, after the worst loss: {error_bound:.1e} (RMS).")
+        say(f"Expected error of rebuilt values, after the worst loss: {error_bound:.1e} (RMS).")
 
 
 def decode(
@@ -58,30 +56,12 @@ def decode(
     """Rebuild a file from whichever of its share files remain."""
     from strew.cli.share_files.decoding import decode_file
 
-    with _failures_reported():
+    with failures_reported():
         target, header, error = decode_file(shares, output or Path(), force, _warn)
-    _say(f"Wrote {target} ({header.size:,} bytes).")
+    say(f"Wrote {target} ({header.size:,} bytes).")
     if error is not None:
-        _say(f"It is not exact. Expected error of rebuilt values: {error:.1e} (RMS).")
-
-
-@contextmanager
-def _failures_reported() -> Iterator[None]:
-    try:
-        yield
-    except ShareError as error:
-        _say(f"Error: {error}", err=True)
-        raise typer.Exit(1) from None
-    except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
-        _say(f"Error: {where}{error.strerror}", err=True)
-        raise typer.Exit(1) from None
+        say(f"It is not exact. Expected error of rebuilt values: {error:.1e} (RMS).")
 
 
 def _warn(message: str) -> None:
-    _say(f"Warning: {message}", err=True)
-
-
-def _say(message: str, err: bool = False) -> None:
-    # A file's name may hold terminal escapes, or bytes that are not text.
-    typer.echo("".join(c if c.isprintable() else ascii(c)[1:-1] for c in message), err=err)
+    say(f"Warning: {message}", err=True)

@@ -60,7 +60,8 @@ async def survey(
     can_lose = least(report.can_lose for report in reports if report.can_lose)
     if not reports and (write := outlook.write(store.options.scheme)):
         can_lose = write[1]
-    troubled = outlook.dead or (lag and lag.problem) or any(map(_is_missed, backends))
+    missed = outlook.dead or any(map(_is_missed, backends))
+    troubled = missed or can_lose is None or (lag and lag.problem)
     verdicts: list[Verdict] = ["degraded" if troubled else "safe", *(r.verdict for r in reports)]
     verdict = max(verdicts, key=_BEST_FIRST.index)
     free, usable = free_and_usable(store, outlook.dead)
