@@ -237,3 +237,12 @@ def test_the_manual_lists_every_key():
     manual = (Path(__file__).parents[2] / "docs/settings.md").read_text()
     listed = set(re.findall(r"`\[?(\w+)", manual))
     assert {*Settings.model_fields, *JobSettings.model_fields} <= listed
+
+
+def test_trusted_proxies_are_addresses_or_networks(tmp_path, monkeypatch):
+    monkeypatch.setenv("STREW_TRUSTED_PROXIES", "::1, 10.0.0.0/8")
+    assert load_settings(None, tmp_path).trusted_proxies == ("::1/128", "10.0.0.0/8")
+    for mistake in ("*", "proxy.example.net", "10.0.0.5/8"):
+        monkeypatch.setenv("STREW_TRUSTED_PROXIES", mistake)
+        with pytest.raises(StartupError, match="trusted_proxies: list addresses or networks"):
+            load_settings(None, tmp_path)

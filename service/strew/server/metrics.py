@@ -4,17 +4,20 @@ import asyncio
 import contextlib
 from collections.abc import Iterable
 
+from fastapi import Request, Response
 from prometheus_client import generate_latest
 from prometheus_client.core import Metric
 
 from strew.auth import Access
 from strew.errors import StrewError
+from strew.jobs.journal import Journal
 from strew.objects import Store
-from strew.server.metrics_store import StoreMetrics
+from strew.rest.problems import problem_response
+from strew.server.metrics_store import store_metrics
 from strew.server.metrics_workers import WorkerMetrics
 from strew.web.asgi import App, Receive, Scope, Send
 
-_CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_HEADERS = {"content-type": "text/plain; version=0.0.4; charset=utf-8", "cache-control": "no-store"}
 _DIRECTORY_PATIENCE = 2.0
 
 
@@ -22,33 +25,36 @@ class MetricsEndpoint:
     """Takes any valid key, so that a scraper's needs no grant. Other requests go on to `app`."""
 
     def __init__(
-        self, app: App, store: Store, access: Access, workers: WorkerMetrics, state: StoreMetrics
+        self, app: App, store: Store, access: Access, journal: Journal, workers: WorkerMetrics
     ) -> None:
         self._app = app
         self._store = store
         self._access = access
+        self._journal = journal
         self._workers = workers
-        self._state = state
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["path"] != "/metrics" or scope["method"] not in ("GET", "HEAD"):
             await self._app(scope, receive, send)
             return
         scope["operation"] = "metrics"
-        try:
-            scope["key_id"] = await self._authenticate(scope)
-        except StrewError as error:
-            await _answer(send, error.status, error.headers, f"{error.message}\n".encode())
-            return
-        families = [*await self._state.collect(), *self._workers.collect()]
-        await _answer(send, 200, {}, generate_latest(_Collected(families)))
+        response = await self._respond(Request(scope))
+        await response(scope, receive, send)
 
-    async def _authenticate(self, scope: Scope) -> str:
+    async def _respond(self, request: Request) -> Response:
+        try:
+            request.scope["key_id"] = await self._authenticate(request)
+        except StrewError as error:
+            return problem_response(request, error)
+        families = [*await store_metrics(self._store, self._journal), *self._workers.collect()]
+        return Response(generate_latest(_Collected(families)), headers=_HEADERS)
+
+    async def _authenticate(self, request: Request) -> str:
         # An outage is when metrics matter most, so the keys as last seen will do.
         with contextlib.suppress(StrewError, TimeoutError):
             async with asyncio.timeout(_DIRECTORY_PATIENCE):
                 await self._store.directory()
-        authorization = dict(scope["headers"]).get(b"authorization", b"").decode("latin-1")
+        authorization = request.headers.get("authorization", "")
         return self._access.check_basic(self._store.last_directory, authorization).key_id
 
 
@@ -58,10 +64,3 @@ class _Collected:
 
     def collect(self) -> Iterable[Metric]:
         return self._families
-
-
-async def _answer(send: Send, status: int, extra: dict[str, str], body: bytes) -> None:
-    headers = {"content-type": _CONTENT_TYPE, "content-length": str(len(body)), **extra}
-    encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
-    await send({"type": "http.response.start", "status": status, "headers": encoded})
-    await send({"type": "http.response.body", "body": body})

@@ -1,21 +1,62 @@
 """The metrics that describe the whole store, read afresh for each scrape."""
 
+import asyncio
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import get_args
+from typing import Any, get_args
 
 from prometheus_client.core import GaugeMetricFamily, Metric
 
+from strew.errors import StrewError
+from strew.jobs.journal import Journal
+from strew.jobs.status import Status, survey
+from strew.jobs.status.report import Verdict
 from strew.objects import Store
 from strew.segments.backends import Backends
 from strew.segments.health import State
 
+_CATALOG_PATIENCE = 5.0
 
-class StoreMetrics:
-    def __init__(self, store: Store) -> None:
-        self._store = store
 
-    async def collect(self) -> list[Metric]:
-        return list(_of_backends(self._store.backends))
+async def store_metrics(store: Store, journal: Journal) -> list[Metric]:
+    """What only the catalog knows is left out while it does not answer, and never guessed."""
+    try:
+        async with asyncio.timeout(_CATALOG_PATIENCE):
+            known = list(_of_status(await survey(store, journal, probe=False)))
+    except (StrewError, TimeoutError):
+        known = []
+    up = _single("catalog_up", "Whether the catalog answered this scrape.", bool(known))
+    return [up, *known, *_of_backends(store.backends)]
+
+
+def _of_status(status: Status) -> Iterator[Metric]:
+    margins: Counter[tuple[str, ...]] = Counter({("-1",): 0, ("0",): 0})
+    for count in status.margins:
+        margins[str(max(count.margin, -1)),] += count.segments
+    yield _gauge("segments margin", "By how many more backends they can lose.", margins)
+    verdicts = {(verdict,): status.verdict == verdict for verdict in get_args(Verdict)}
+    yield _gauge("verdict verdict", "1 for the verdict of `strew status`.", verdicts)
+
+    backlog = status.backlog
+    waiting = {("repair",): backlog.to_repair, ("recode",): backlog.to_recode}
+    yield _gauge("backlog_segments kind", "Segments that a job has yet to handle.", waiting)
+    jobs = {("running",): backlog.running_jobs, ("waiting",): backlog.waiting_jobs}
+    yield _gauge("jobs state", "Jobs that have not ended.", jobs)
+
+    refused = sum(bucket.writes_as is None for bucket in status.buckets)
+    objects = sum(bucket.objects for bucket in status.buckets)
+    yield _single("unwritable_buckets", "Buckets whose writes would be refused.", refused)
+    yield _single("objects", "Objects, old versions included.", objects)
+    yield _single("stored_bytes", "The size of all objects.", status.space.stored)
+    yield _single("garbage_bytes", "Shards that gc has yet to delete.", backlog.garbage_bytes)
+    if (usable := status.space.usable) is not None:
+        yield _single("usable_bytes", "How much more fits at the default scheme.", usable)
+    if can_lose := status.can_lose:
+        yield _single("can_lose_backends", "The least margin, in backends.", can_lose.backends)
+        yield _single("can_lose_zones", "The least margin, in zones.", can_lose.zones)
+    if journal := status.journal:
+        yield _single("journal_lag_seconds", "Age of the oldest commit not in it.", journal.lag)
+        yield _single("journal_ok", "Whether it can be written.", not journal.problem)
 
 
 def _of_backends(backends: Backends) -> Iterator[Metric]:
@@ -34,8 +75,12 @@ def _of_backends(backends: Backends) -> Iterator[Metric]:
     yield _gauge("backend_capacity_bytes backend", "Room in all, where that is known.", total)
 
 
-def _gauge(heading: str, meaning: str, series: Mapping[tuple[str, ...], float]) -> Metric:
-    """`heading` is the name, then the labels."""
+def _single(name: str, meaning: str, value: float) -> Metric:
+    return _gauge(name, meaning, {(): value})
+
+
+def _gauge(heading: str, meaning: str, series: Mapping[Any, float]) -> Metric:
+    """`heading` is the name, then the labels. `series` is keyed by tuples of their values."""
     name, *labels = heading.split()
     family = GaugeMetricFamily(f"strew_{name}", meaning, labels=labels)
     for labelled, value in series.items():
