@@ -5,6 +5,7 @@ from collections import Counter
 
 import pytest
 
+from strew.catalog import segments as segment_rows
 from strew.catalog.records import Scheme
 from strew.jobs import Jobs
 from strew.objects import Store
@@ -74,6 +75,16 @@ async def test_drain_is_not_done_while_something_needed_is_left(site):
         site.ahead += 61
     (again,) = [job for job in await site.jobs.list() if not job.ended]
     assert again.kind == "drain" and (await site.jobs.finish(again)).ok
+
+
+async def test_drain_takes_along_a_damaged_shard(site):
+    await site.open()
+    await site.fill(100_000)
+    (segment,) = await site.segments()
+    await site.store.catalog.write(segment_rows.mark, segment, {0: "damaged"})
+    await site.grow()
+    await site.run_well("drain", backend=site.holder(segment, 0))
+    assert site.holder(segment, 0) not in await held(site)
 
 
 async def test_drain_takes_along_an_upload_in_progress(site):

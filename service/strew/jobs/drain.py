@@ -5,7 +5,7 @@ from functools import partial
 from strew.errors import StrewError
 from strew.jobs.plans import Plan, plan_leaving
 from strew.jobs.rewrite import carry_out
-from strew.jobs.survey import Case, Survey
+from strew.jobs.survey import UNKNOWN, Case, Survey
 from strew.jobs.walk import Walk
 from strew.jobs.work import Work
 
@@ -15,14 +15,15 @@ async def drain(work: Work) -> None:
     record = next((r for r in work.survey.records.values() if r.name == name), None)
     if record is None or not (record.draining or work.dry_run):
         raise StrewError("OperationAborted", f"{name} is no longer draining.")
-    await Walk(work, partial(plan_drain, record.id), _drain_segment, with_idle=True).run()
+    await Walk(work, partial(_plan, record.id), _drain_segment, with_idle=True).run()
     await work.spread_journal()
     if not (work.progress.skipped or work.dry_run):
         work.note(f"{name} holds nothing that is needed. Take it out of the settings, and reload.")
 
 
-def plan_drain(backend_id: str, survey: Survey, case: Case) -> Plan:
-    return plan_leaving(survey, case, [backend_id])
+def _plan(backend_id: str, survey: Survey, case: Case) -> Plan:
+    # A spread does not tell where damaged shards are, and their good blocks may be needed.
+    return plan_leaving(survey, case, [backend_id, UNKNOWN])
 
 
 async def _drain_segment(work: Work, case: Case, plan: Plan) -> None:

@@ -176,10 +176,8 @@ def _is_plainly_well(survey: Survey, case: Case) -> bool:
 
 
 def _is_narrow(segment: Segment, scheme: Scheme) -> bool:
-    """Whether a write under this scheme could have made it. Other differences are recode's."""
-    fewer_data = segment.m == scheme.m and segment.k < scheme.k
-    fewer_parity = segment.k == 1 and segment.m < scheme.m
-    return (segment.code, segment.ecc) == (scheme.code, scheme.ecc) and (fewer_data or fewer_parity)
+    """Other differences from the scheme are for recode."""
+    return own_scheme(segment, scheme).is_narrow_form_of(scheme)
 
 
 def _seat_damaged(survey: Survey, segment: Segment, seating: Seating) -> str | None:
@@ -190,8 +188,11 @@ def _seat_damaged(survey: Survey, segment: Segment, seating: Seating) -> str | N
         if standing == "away" and shard.state != "damaged":
             obstacle = obstacle or f"{name} is down, but not yet for as long as rebuild_after."
         elif (standing != "up" or shard.state != "sound") and not seating.rewrite(index):
-            cause = f"{name} is down, and no" if standing == "gone" else "No"
-            obstacle = f"{cause} spare backend can take the shard. Replace or add one."
+            obstacle = (
+                f"{name} is down, and there is no spare. Replace or drain it, or add a backend."
+                if standing == "gone"
+                else "No backend can take the rebuilt shard. Add one, or make room."
+            )
     return obstacle
 
 

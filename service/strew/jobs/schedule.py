@@ -11,9 +11,8 @@ from strew.catalog.database import CatalogUnavailable
 from strew.catalog.jobs import Request
 from strew.catalog.records import BackendRecord
 from strew.catalog.tallies import ALL, Spread
-from strew.jobs.drain import plan_drain
 from strew.jobs.options import JobOptions
-from strew.jobs.plans import plan_repair
+from strew.jobs.plans import plan_leaving, plan_repair
 from strew.jobs.recode import plan_recode
 from strew.jobs.survey import Survey
 from strew.jobs.walk import Planner, needs
@@ -101,7 +100,7 @@ class Scheduler:
             last = await self._catalog.read(jobs.last, "drain", request.parameters)
             if record is None or (last and last.state != "done"):
                 return False
-            return bool(await _doable(survey, partial(plan_drain, record.id)))
+            return bool(await _doable(survey, partial(plan_leaving, backend_ids=[record.id])))
         return True
 
     async def _schedule_repair(self, survey: Survey) -> None:
