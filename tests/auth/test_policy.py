@@ -13,7 +13,12 @@ from strew.errors import StrewError
 from tests.support.fuzz import fuzzed, mangle, seeds
 
 ALICE = Principal("a" * 64, "alice", "Alice", "secret")
-SCOPE = {"client": ("10.1.2.3", 1), "scheme": "https", "headers": [(b"referer", b"https://a/x")]}
+SCOPE = {
+    "method": "PUT",
+    "client": ("10.1.2.3", 1),
+    "scheme": "https",
+    "headers": [(b"referer", b"https://a/x")],
+}
 OPEN = {"Effect": "Allow", "Principal": "*", "Action": "s3:*", "Resource": "arn:aws:s3:::b*"}
 
 
@@ -86,6 +91,12 @@ def test_a_copy_source_has_one_spelling(source):
     assert not allows(text, headers={"x-amz-copy-source": source})
 
 
+def test_a_form_cannot_pass_for_a_copy():
+    text = document(Condition={"StringLike": {"s3:x-amz-copy-source": "b/*"}})
+    assert allows(text, headers={"x-amz-copy-source": "b/k"})
+    assert not allows(text, headers={"x-amz-copy-source": "b/k"}, scope={"method": "POST"})
+
+
 @pytest.mark.parametrize(
     "principal",
     [
@@ -147,7 +158,8 @@ def test_what_counts_as_public(changes, public):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("", "line 1, column 1"),
+        ("", "it is empty"),
+        (document().replace("}]", "},]"), "line 1, column .* trailing commas"),
         ("[]", "must be a JSON object"),
         ("[" * 20_000, "nested too deeply"),
         (" " * 21_000 + document(), "longer than"),
@@ -171,7 +183,7 @@ def test_what_counts_as_public(changes, public):
         (document(Condition={"StringEquals": {"s3:prefix": []}}), "a string or a list"),
         (document(Condition={"StringEquals": {}}), "is empty"),
         (document(Condition={"IpAddress": {"aws:SourceIp": "10.0.0/8"}}), "'10.0.0/8' is not"),
-        (document(Condition={"DateLessThan": {"aws:CurrentTime": "01/02/2030"}}), "is not a value"),
+        (document(Condition={"DateLessThan": {"aws:CurrentTime": "01/02/2030"}}), "like 2030-"),
         (document(Condition={"Bool": {"aws:SecureTransport": "no"}}), "'no' is not"),
     ],
     ids=lambda value: value[-30:],

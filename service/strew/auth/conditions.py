@@ -70,7 +70,10 @@ def parse_condition(spelled: str, key: str, values: list[str]) -> Condition:
         try:
             parsed.append(_OPERATORS[name].parse(value))
         except (ValueError, OverflowError):
-            raise ValueError(f"{value!r} is not a value that {name} can compare") from None
+            example = _EXAMPLES[_OPERATORS[name].parse]
+            raise ValueError(
+                f"{value!r} is not a value for {name}; write it like {example}"
+            ) from None
     return Condition(name, canonical, tuple(parsed), quantifier, name != rest)
 
 
@@ -131,6 +134,12 @@ def _like(found: str, value: str, resolve: Resolve | None) -> bool:
     return like(value, found, resolve)
 
 
+_EXAMPLES: dict[object, str] = {
+    _number: "1000",
+    _date: "2030-01-31T00:00:00Z",
+    _boolean: "true",
+    _network: "192.0.2.0/24",
+}
 _in_network = _comparing(_address, lambda address, network: address in network)
 _OPERATORS = {
     "StringEquals": _Operator(str, _equals),

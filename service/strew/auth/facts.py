@@ -97,7 +97,9 @@ def _query(name: str) -> Callable[[Facts], Fact]:
 def _copy_source(facts: Facts) -> Fact:
     """One spelling for each source, so that a Deny cannot be dodged by escaping it."""
     source = facts.headers.get("x-amz-copy-source")
-    return source and unquote(source.partition("?")[0]).removeprefix("/")
+    if source is None or facts.scope.get("method") != "PUT":
+        return None
+    return unquote(source.partition("?versionId=")[0]).removeprefix("/")
 
 
 def _key_id(facts: Facts) -> str | None:

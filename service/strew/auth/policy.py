@@ -83,11 +83,17 @@ def read_policy(raw: bytes, bucket: str) -> Policy:
     """Check a document that is being put. Its `text` is what to store."""
     try:
         text = decode_text(raw)
+        if not text.strip():
+            raise ValueError("it is empty")
         if len(text) > MAX_POLICY_LENGTH:
             raise ValueError(f"it is longer than {MAX_POLICY_LENGTH} characters")
         return _parse(text, bucket)
     except json.JSONDecodeError as error:
-        cause = f"it is not JSON at line {error.lineno}, column {error.colno}: {error.msg}"
+        near = error.doc[max(0, error.pos - 12) : error.pos + 12]
+        cause = (
+            f"it is not plain JSON at line {error.lineno}, column {error.colno}, near {near!r}: "
+            f"{error.msg}. JSON has no comments, trailing commas or curly quotes"
+        )
     except RecursionError:
         cause = "it is nested too deeply"
     except ValueError as error:
