@@ -1,9 +1,7 @@
 """Keys, buckets and raw requests on a running server."""
 
-import asyncio
 import json
 import secrets
-import time
 from contextlib import contextmanager
 from functools import cached_property
 
@@ -14,11 +12,6 @@ from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 from botocore.exceptions import ClientError
-
-from strew.auth import Principal
-from strew.catalog import keys
-from strew.catalog.database import Catalog
-from strew.catalog.records import Key
 
 _http = httpx.Client(trust_env=False, timeout=60)
 
@@ -35,17 +28,13 @@ class User:
 
     @classmethod
     def new(cls, server, **fields):
-        key = Key(unique("key"), secrets.token_hex(16), created=time.time(), **fields)
+        key = cls.root(server).rest("POST", "/v1/keys", json=fields).raise_for_status().json()
+        return cls(server, key["id"], key["secret"])
 
-        async def put():
-            catalog = Catalog(f"sqlite:///{server.data}/catalog.db")
-            await catalog.write(keys.put, key)
-            await catalog.close()
-
-        asyncio.run(put())
-        user = cls(server, key.id, key.secret)
-        user.id = Principal.of(key).id
-        return user
+    @cached_property
+    def id(self):
+        """The canonical id of a key that can create buckets."""
+        return self.s3.list_buckets()["Owner"]["ID"]
 
     @cached_property
     def s3(self):
