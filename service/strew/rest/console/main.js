@@ -60,7 +60,12 @@ const missingView = () =>
 
 function links(routes, current) {
   const link = ([name, route]) =>
-    h("a", { href: `#/${name}`, "aria-current": name === current && "page" }, icon(route.icon), route.title);
+    h(
+      "a",
+      { href: `#/${name}`, "aria-current": name === current && "page" },
+      icon(route.icon),
+      route.title,
+    );
   const listed = [...routes].filter(([, route]) => route.icon);
   return [listed.map(link), h("a", { href: "/docs" }, icon("book"), "API")];
 }

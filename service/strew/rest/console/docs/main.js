@@ -2,10 +2,17 @@
 
 import { fill, h } from "../lib/dom.js";
 import { capitalized } from "../lib/format.js";
-import { failed, heading, loading, shell, table } from "../lib/parts.js";
-import { fieldTable, inline, prose, typeCard, typeOf } from "./schemas.js";
+import { failed, heading, inline, loading, shell, table } from "../lib/parts.js";
+import { fieldTable, prose, typeCard, typeOf } from "./schemas.js";
 
-const METHOD_TONES = { get: "info", head: "info", post: "good", put: "warn", patch: "warn", delete: "bad" };
+const METHOD_TONES = {
+  get: "info",
+  head: "info",
+  post: "good",
+  put: "warn",
+  patch: "warn",
+  delete: "bad",
+};
 
 const method = (operation) =>
   h("code.method", { class: METHOD_TONES[operation.method] }, operation.method.toUpperCase());
@@ -36,7 +43,11 @@ function operationCard(operation) {
   return h(
     "article.card",
     { id: operation.operationId },
-    h("header.spread", h("h3.row", method(operation), h("code", operation.path)), operation.summary),
+    h(
+      "header.spread",
+      h("h3.row", method(operation), h("code", operation.path)),
+      operation.summary,
+    ),
     prose(operation.description),
     example(operation),
     fieldTable("Parameter", operation.parameters ?? []),
@@ -47,7 +58,12 @@ function operationCard(operation) {
 
 function sectionsOf(api) {
   const operations = Object.entries(api.paths).flatMap(([path, methods]) =>
-    Object.entries(methods).map(([name, operation]) => ({ security: api.security, ...operation, path, method: name })),
+    Object.entries(methods).map(([name, operation]) => ({
+      security: api.security,
+      ...operation,
+      path,
+      method: name,
+    })),
   );
   const byTag = Map.groupBy(operations, (operation) => operation.tags?.[0] ?? "other");
   const sections = [...byTag].map(([tag, members]) => ({
@@ -83,7 +99,10 @@ async function start() {
 
 function draw(api, nav, main) {
   const sections = sectionsOf(api);
-  fill(nav, sections.map(({ name }) => h("a", { href: `#section-${name}` }, capitalized(name))));
+  fill(
+    nav,
+    sections.map(({ name }) => h("a", { href: `#section-${name}` }, capitalized(name))),
+  );
   fill(
     main,
     heading(
@@ -94,7 +113,13 @@ function draw(api, nav, main) {
     ),
     prose(api.info.description),
     sections.map(({ name, description, cards }) =>
-      h("section.stack", { id: `section-${name}` }, h("h2", capitalized(name)), prose(description), cards),
+      h(
+        "section.stack",
+        { id: `section-${name}` },
+        h("h2", capitalized(name)),
+        prose(description),
+        cards,
+      ),
     ),
   );
   document.getElementById(location.hash.slice(1))?.scrollIntoView();

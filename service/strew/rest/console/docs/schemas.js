@@ -1,7 +1,7 @@
 // Describes the JSON Schemas and the prose of an OpenAPI document.
 
 import { h } from "../lib/dom.js";
-import { table } from "../lib/parts.js";
+import { inline, table } from "../lib/parts.js";
 
 const LIMITS = {
   minimum: "at least",
@@ -15,10 +15,6 @@ const LIMITS = {
 
 const joined = (items, separator) => items.flatMap((item, i) => (i ? [separator, item] : [item]));
 
-/** Of Markdown, only `code` spans. */
-export const inline = (text = "") =>
-  text.split("`").map((part, index) => (index % 2 ? h("code", part) : part));
-
 export const prose = (text) => text?.split(/\n\s*\n/).map((paragraph) => h("p", inline(paragraph)));
 
 export function typeOf(schema = {}) {
@@ -29,7 +25,11 @@ export function typeOf(schema = {}) {
   const choices = schema.anyOf ?? schema.oneOf;
   if (choices) return joined(choices.map(typeOf), " or ");
   const values = "const" in schema ? [schema.const] : schema.enum;
-  if (values) return joined(values.map((value) => h("code", JSON.stringify(value))), ", ");
+  if (values)
+    return joined(
+      values.map((value) => h("code", JSON.stringify(value))),
+      ", ",
+    );
   if (schema.type === "object" && schema.properties) return typeOf({ $ref: schema.title });
   if (schema.type === "array") return ["list of ", typeOf(schema.items)];
   if (schema.additionalProperties instanceof Object) {
@@ -42,9 +42,17 @@ export function typeOf(schema = {}) {
 export function fieldTable(title, fields) {
   const row = (field) => [
     field.name,
-    [h("code", field.name), " ", h("small", [field.in, field.required && "required"].filter(Boolean).join(", "))],
+    [
+      h("code", field.name),
+      " ",
+      h("small", [field.in, field.required && "required"].filter(Boolean).join(", ")),
+    ],
     typeOf(field.schema),
-    [inline(field.description ?? field.schema.description), " ", h("small", limitsOf(field.schema))],
+    [
+      inline(field.description ?? field.schema.description),
+      " ",
+      h("small", limitsOf(field.schema)),
+    ],
   ];
   return fields.length > 0 && table([[title], ["Type"], ["Meaning"]], fields.map(row));
 }

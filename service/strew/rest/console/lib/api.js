@@ -2,6 +2,7 @@
 
 // Session storage outlives a reload, but not the tab, and no other tab reads it.
 const STORED = "strew.authorization";
+const READ_MILLISECONDS = 30_000;
 
 /** Says `refused` when the server no longer knows the key. */
 export const session = new EventTarget();
@@ -29,7 +30,10 @@ export const api = {
 /** Empty values are left out, and a list repeats its name. */
 export function withQuery(path, query = {}) {
   const pairs = Object.entries(query).flatMap(([name, values]) =>
-    [values].flat().filter(Boolean).map((value) => `${name}=${encodeURIComponent(value)}`),
+    [values]
+      .flat()
+      .filter(Boolean)
+      .map((value) => `${name}=${encodeURIComponent(value)}`),
   );
   return pairs.length ? `${path}?${pairs.join("&")}` : path;
 }
@@ -54,7 +58,8 @@ export function upload(url, file, { headers, signal, onProgress }) {
       request.setRequestHeader(...header);
     }
     request.upload.onprogress = (event) => onProgress(event.loaded);
-    request.onerror = () => reject(new Error("The connection was lost, or the file is unreadable."));
+    request.onerror = () =>
+      reject(new Error("The connection was lost, or the file is unreadable."));
     request.onabort = () => reject(signal.reason);
     request.onload = () =>
       request.status < 300 ? resolve() : reject(refusal(request.status, request.responseText));
@@ -72,9 +77,11 @@ const commonHeaders = (authorization = sessionStorage.getItem(STORED)) => ({
 async function call(method, url, body, authorization) {
   const headers = commonHeaders(authorization);
   if (body) headers["content-type"] = "application/json";
+  // Without a limit, a hung server would leave its last verdict standing as if it were fresh.
+  const signal = method === "GET" ? AbortSignal.timeout(READ_MILLISECONDS) : null;
   let answer, text;
   try {
-    answer = await fetch(url, { method, headers, body: body && JSON.stringify(body) });
+    answer = await fetch(url, { method, headers, signal, body: body && JSON.stringify(body) });
     text = await answer.text();
   } catch {
     throw new Error("The server does not answer.");

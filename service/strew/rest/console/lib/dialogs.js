@@ -81,7 +81,13 @@ export function field(label, control, hint) {
 }
 
 export const input = (name, attributes) =>
-  h("input", { name, autocomplete: "off", autocapitalize: "off", spellcheck: "false", ...attributes });
+  h("input", {
+    name,
+    autocomplete: "off",
+    autocapitalize: "off",
+    spellcheck: "false",
+    ...attributes,
+  });
 
 export const checkbox = (name, checked) => h("input", { name, type: "checkbox", checked });
 

@@ -5,7 +5,12 @@ import { ago, date } from "./format.js";
 import { icon } from "./icons.js";
 
 export const brand = () =>
-  h("a.brand", { href: "/#/" }, h("img", { src: "/console/icon.svg", alt: "", width: 28 }), "Strew");
+  h(
+    "a.brand",
+    { href: "/#/" },
+    h("img", { src: "/console/icon.svg", alt: "", width: 28 }),
+    "Strew",
+  );
 
 export function shell(sidebar, main) {
   const skip = h("button.skip", { onclick: () => main.focus() }, "Skip to the content");
@@ -29,6 +34,10 @@ export const iconButton = (symbol, label, onclick) =>
 /** `bdi` keeps a name's right-to-left marks from reordering the text around it. */
 export const named = (symbol, text, href) =>
   h(href ? "a.name" : "span.name", { href }, icon(symbol), h("bdi", text));
+
+/** Of Markdown, only `code` spans. */
+export const inline = (text = "") =>
+  text.split("`").map((part, index) => (index % 2 ? h("code", part) : part));
 
 export const moment = (time) => h("time", { datetime: time, title: date(time) }, ago(time));
 
@@ -63,7 +72,9 @@ export function meter(label, share, tone = "info") {
 export const facts = (...pairs) =>
   h(
     "dl.facts",
-    pairs.filter(([, value]) => value).map(([term, value]) => [h("dt", term), h("dd", value)]),
+    pairs
+      .filter(([, value]) => value)
+      .map(([term, value]) => h("div", h("dt", term), h("dd", value))),
   );
 
 /** A column is `[title, classes]`, and a row is `[key, ...cells]`. */
@@ -71,8 +82,15 @@ export function table(columns, rows) {
   const head = ([title, classes]) =>
     h("th", { scope: "col", class: classes }, title || h("span.unseen", "Actions"));
   const row = ([key, ...cells]) =>
-    h("tr", { key }, cells.map((cell, index) => h("td", { class: columns[index][1] }, [cell])));
-  return h("div.table", h("table", h("thead", h("tr", columns.map(head))), h("tbody", rows.map(row))));
+    h(
+      "tr",
+      { key },
+      cells.map((cell, index) => h("td", { class: columns[index][1] }, [cell])),
+    );
+  return h(
+    "div.table",
+    h("table", h("thead", h("tr", columns.map(head))), h("tbody", rows.map(row))),
+  );
 }
 
 /**

@@ -5,22 +5,27 @@ import { reporting, toast } from "../lib/dialogs.js";
 import { h } from "../lib/dom.js";
 import { capitalized, count, percent, size } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
-import { button } from "../lib/parts.js";
+import { button, inline } from "../lib/parts.js";
 import { replaceBackend } from "./backend-actions.js";
 import { fillOf, NEARLY_FULL } from "./safety.js";
 
 /** List items. With nothing to do, there are none. */
 export function advice(status, jobs, refresh) {
   const act = (text, action) =>
-    button(null, text, reporting(() => action().then(refresh)), { class: "small" });
+    button(
+      null,
+      text,
+      reporting(() => action().then(refresh)),
+      { class: "small" },
+    );
   const start = (text, kind) =>
     act(text, () => api.post("/v1/jobs", { kind }).then(() => toast(`Started ${kind}.`)));
   const isActive = (kind) => jobs.some((job) => job.kind === kind && !job.ended && !job.dry_run);
-  const job = (text, kind) =>
-    isActive(kind) ? h("a.button.small", { href: "#/jobs" }, `Watch ${kind}`) : start(text, kind);
+  const watch = (kind) => h("a.button.small", { href: "#/jobs" }, `Watch ${kind}`);
+  const job = (text, kind) => (isActive(kind) ? watch(kind) : text && start(text, kind));
   return [
     ...unreadable(status),
-    ...status.backends.flatMap((backend) => ofBackend(backend, act, job)),
+    ...status.backends.flatMap((backend) => [...ofBackend(backend, act, job)]),
     ...ofWrites(status),
     ...ofBacklog(status, job),
     ...status.warnings.map((warning) => ["warn", null, warning]),
@@ -32,7 +37,7 @@ const item = ([tone, title, text, action]) =>
     "li",
     { class: tone, key: title ?? text },
     icon(tone === "info" ? "info" : "alert"),
-    h("p", title && h("strong", `${title} `), text.split("`").map((s, i) => (i % 2 ? h("code", s) : s))),
+    h("p", title && h("strong", `${title} `), inline(text)),
     action,
   );
 
@@ -46,7 +51,8 @@ function* ofBackend(backend, act, job) {
   const { name, state } = backend;
   const cause = backend.problem ? `${capitalized(backend.problem).replace(/\.$/, "")}. ` : "";
   if (state === "down") {
-    const text = `${cause}Bring it back, or put an empty one in its place and replace it.`;
+    const remedy = "Bring it back, or put an empty one in its place and replace it.";
+    const text = cause.includes("`strew ") ? cause : cause + remedy;
     yield ["bad", `${name} is down.`, text, act("Replace…", () => replaceBackend(backend))];
   } else if (state === "unconfigured" && backend.used) {
     const text = `It holds ${size(backend.used)} of shards. Put it back and reload, or repair.`;
@@ -70,10 +76,14 @@ function* ofWrites({ buckets, journal }) {
   if (journal?.problem) yield ["bad", "The journal is not being written.", journal.problem];
 }
 
-function* ofBacklog({ backlog }, job) {
+function* ofBacklog({ backlog, backends }, job) {
   if (backlog.to_repair) {
-    const text = `${count(backlog.to_repair, "segment")} can be given back full protection.`;
-    yield ["warn", "Repair is due.", text, job("Repair now", "repair")];
+    const waits = backends.some(({ state }) => state === "down");
+    const text = waits
+      ? "Once a backend has been down for `rebuild_after`, its shards are rebuilt onto spares."
+      : "It runs on its schedule, the most endangered first.";
+    const title = `${count(backlog.to_repair, "segment")} to repair.`;
+    yield ["warn", title, text, job(waits ? null : "Repair now", "repair")];
   }
   if (backlog.to_recode) {
     const text = `The scheme has changed for ${count(backlog.to_recode, "segment")}.`;

@@ -2,7 +2,7 @@ import { api, withQuery } from "../lib/api.js";
 import { reporting, toast } from "../lib/dialogs.js";
 import { h } from "../lib/dom.js";
 import { capitalized, size } from "../lib/format.js";
-import { button, heading, live, table } from "../lib/parts.js";
+import { button, heading, inline, live, table } from "../lib/parts.js";
 import { drainBackend, replaceBackend, undrainBackend } from "./backend-actions.js";
 import { backendName, fillGauge, stateBadge, STATUS_SECONDS, zonesOf } from "./safety.js";
 
@@ -30,7 +30,10 @@ export function backendsView({ signal }) {
     backend.name,
     backendName(backend),
     backend.zone,
-    [stateBadge(backend), backend.problem && h("p.problem", h("small", capitalized(backend.problem)))],
+    [
+      stateBadge(backend),
+      backend.problem && h("p.problem", h("small", inline(capitalized(backend.problem)))),
+    ],
     fillGauge(backend),
     size(backend.used),
     backend.read_cost,
@@ -39,18 +42,28 @@ export function backendsView({ signal }) {
 
   function actions(backend) {
     const act = (text, action) =>
-      button(null, text, then(action, backend), { class: "small", "aria-label": `${text} ${backend.name}` });
+      button(null, text, then(action, backend), {
+        class: "small",
+        "aria-label": `${text} ${backend.name}`,
+      });
     const whatIf = withQuery("#/what-if", { without: backend.name });
     return [
       backend.state === "down"
         ? act("Replace", replaceBackend)
-        : h("a.button.small", { href: whatIf, "aria-label": `What if ${backend.name} dies?` }, "What if?"),
+        : h(
+            "a.button.small",
+            { href: whatIf, "aria-label": `What if ${backend.name} dies?` },
+            "What if?",
+          ),
       backend.state === "draining" ? act("Undrain", undrainBackend) : act("Drain", drainBackend),
     ];
   }
 
   const subtitle = "The places that keep shards. To add one, put it in the settings and reload.";
-  return [heading("Backends", subtitle, button("restore", "Reload settings", then(reload))), region.element];
+  return [
+    heading("Backends", subtitle, button("restore", "Reload settings", then(reload))),
+    region.element,
+  ];
 }
 
 async function reload() {

@@ -9,7 +9,7 @@ import { deleteObject, mayWrite, trail } from "./object-parts.js";
 import { acceptDrops, startUploads, uploads } from "./uploads.js";
 
 const COLUMNS = [["Name"], ["Size", "number"], ["Modified", "number wide"], ["", "actions"]];
-const PAGE = 200;
+const PAGE = 100;
 
 export function browseView({ query, signal }) {
   const [name, prefix] = [query.get("bucket") ?? "", query.get("prefix") ?? ""];
@@ -18,7 +18,11 @@ export function browseView({ query, signal }) {
 
   const region = live(signal, draw);
   const actions = h("div.row");
-  const find = input("find", { type: "search", placeholder: "Name begins with", "aria-label": "Name begins with" });
+  const find = input("find", {
+    type: "search",
+    placeholder: "Name begins with",
+    "aria-label": "Name begins with",
+  });
   const deleted = checkbox("deleted");
   const deletedField = field("Show deleted", deleted);
   const picker = h("input", { type: "file", multiple: true, hidden: true });
@@ -26,7 +30,10 @@ export function browseView({ query, signal }) {
   deletedField.hidden = true;
   find.oninput = deleted.onchange = () => turn(() => starts.splice(0));
   picker.onchange = () => {
-    startUploads(bucket, [...picker.files].map((file) => [prefix + file.name, file]));
+    startUploads(
+      bucket,
+      [...picker.files].map((file) => [prefix + file.name, file]),
+    );
     picker.value = "";
   };
   acceptDrops(signal, () => bucket && mayWrite(bucket) && bucket, prefix);
@@ -56,7 +63,11 @@ export function browseView({ query, signal }) {
 
   const folderRow = (path) => [
     `folder ${path}`,
-    named("folder", path.slice(prefix.length, -1) || "/", withQuery("#/browse", { bucket: name, prefix: path })),
+    named(
+      "folder",
+      path.slice(prefix.length, -1) || "/",
+      withQuery("#/browse", { bucket: name, prefix: path }),
+    ),
     null,
     null,
     null,
@@ -65,10 +76,15 @@ export function browseView({ query, signal }) {
   function objectRow({ key, ...object }) {
     const label = key.slice(prefix.length) || "(this folder's marker)";
     const link = named("file", label, withQuery("#/object", { bucket: name, key }));
-    if (object.delete_marker) return [key, link, badge("plain", "Deleted"), moment(object.modified), null];
+    if (object.delete_marker)
+      return [key, link, badge("plain", "Deleted"), moment(object.modified), null];
     const remove = reporting(() => deleteObject(bucket, key).then(region.refresh));
     const buttons = [
-      iconButton("download", `Download ${label}`, reporting(() => download(name, key))),
+      iconButton(
+        "download",
+        `Download ${label}`,
+        reporting(() => download(name, key)),
+      ),
       mayWrite(bucket) && iconButton("trash", `Delete ${label}`, remove),
     ];
     return [key, link, size(object.size), moment(object.modified), h("div.row", buttons)];
@@ -76,7 +92,9 @@ export function browseView({ query, signal }) {
 
   function nothing() {
     if (find.value) return empty("file", "No match", "No name in this folder begins with that.");
-    const hint = mayWrite(bucket) ? "Drop files or folders here to upload them." : "This key may only read.";
+    const hint = mayWrite(bucket)
+      ? "Drop files or folders here to upload them."
+      : "This key may only read.";
     return empty("upload", "Nothing here", hint);
   }
 
@@ -89,14 +107,22 @@ export function browseView({ query, signal }) {
     );
   }
 
-  return [h("header.spread", trail(name, prefix), actions), h("div.filters", find, deletedField, picker), region.element];
+  return [
+    h("header.spread", trail(name, prefix), actions),
+    h("div.filters", find, deletedField, picker),
+    region.element,
+  ];
 }
 
 const newFolder = (bucket, prefix) =>
   ask({
     title: "New folder",
     action: "Open",
-    body: field("Name", input("name", { required: true }), "A folder exists once it holds an object."),
+    body: field(
+      "Name",
+      input("name", { required: true }),
+      "A folder exists once it holds an object.",
+    ),
     submit(values) {
       const name = values.get("name").replace(/\/*$/, "/");
       location.hash = withQuery("#/browse", { bucket, prefix: prefix + name });

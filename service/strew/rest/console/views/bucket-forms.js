@@ -6,7 +6,11 @@ import { h } from "../lib/dom.js";
 
 const CODES = ["rs", "xor", "fourier", "fountain"];
 const ECCS = ["burst", "random", "burst-random", "double", "hamming"];
-const RETENTION_MODES = [["", "None"], ["governance", "Governance"], ["compliance", "Compliance"]];
+const RETENTION_MODES = [
+  ["", "None"],
+  ["governance", "Governance"],
+  ["compliance", "Compliance"],
+];
 const GB = 1e9;
 
 // For each setting, the fields that make it up and how to read it from them.
@@ -14,8 +18,18 @@ const SETTINGS = {
   scheme: [["scheme"], (values) => values.get("scheme")],
   code: [["code"], (values) => values.get("code")],
   ecc: [["ecc"], (values) => (values.get("ecc") === "off" ? null : values.get("ecc"))],
-  backends: [["backends"], (values) => values.get("backends").split(/[\s,]+/).filter(Boolean)],
-  quota: [["quota"], (values) => (values.get("quota") ? Math.round(values.get("quota") * GB) : null)],
+  backends: [
+    ["backends"],
+    (values) =>
+      values
+        .get("backends")
+        .split(/[\s,]+/)
+        .filter(Boolean),
+  ],
+  quota: [
+    ["quota"],
+    (values) => (values.get("quota") ? Math.round(values.get("quota") * GB) : null),
+  ],
   versioning: [["versioning"], (values) => values.get("versioning")],
   object_lock: [["object_lock"], (values) => values.has("object_lock")],
   retention: [["mode", "period", "unit"], retentionOf],
@@ -87,7 +101,10 @@ function schemeFields(bucket) {
     ),
     h(
       "div.fields",
-      field("Backends", input("backends", { value: bucket.backends.join(", "), placeholder: "all" })),
+      field(
+        "Backends",
+        input("backends", { value: bucket.backends.join(", "), placeholder: "all" }),
+      ),
       field("Quota, in GB", input("quota", { ...quota, value: bucket.quota && bucket.quota / GB })),
     ),
   ];

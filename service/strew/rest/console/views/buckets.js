@@ -1,7 +1,7 @@
 import { api, withQuery } from "../lib/api.js";
 import { reporting } from "../lib/dialogs.js";
 import { h } from "../lib/dom.js";
-import { number, size } from "../lib/format.js";
+import { count, number, size } from "../lib/format.js";
 import { badge, button, empty, heading, iconButton, live, named, table } from "../lib/parts.js";
 import { changeBucket, createBucket, deleteBucket } from "./bucket-forms.js";
 
@@ -23,27 +23,48 @@ export function bucketsView({ me, signal }) {
     const hint = me.can_create
       ? "Make one here, or with any S3 client."
       : "This key has no grant on any bucket. An admin can give it one.";
-    return h("div.card", buckets.length ? table(COLUMNS, buckets.map(row)) : empty("bucket", "No buckets", hint));
+    return h(
+      "div.card",
+      buckets.length ? table(COLUMNS, buckets.map(row)) : empty("bucket", "No buckets", hint),
+    );
   }
 
   const row = (bucket) => [
     bucket.name,
     named("bucket", bucket.name, withQuery("#/browse", { bucket: bucket.name })),
     [bucket.scheme, " ", h("small", bucket.code)],
-    h("div.row", features(bucket).map((text) => badge("plain", text))),
+    h(
+      "div.row",
+      features(bucket).map((text) => badge("plain", text)),
+    ),
     number(bucket.objects),
     [size(bucket.bytes), bucket.quota !== null && h("small", ` of ${size(bucket.quota)}`)],
     bucket.grant === "owner"
       ? h(
           "div.row",
-          iconButton("sliders", `Settings of ${bucket.name}`, then(() => changeBucket(me, bucket))),
-          iconButton("trash", `Delete ${bucket.name}`, then(() => deleteBucket(bucket))),
+          iconButton(
+            "sliders",
+            `Settings of ${bucket.name}`,
+            then(() => changeBucket(me, bucket)),
+          ),
+          iconButton(
+            "trash",
+            `Delete ${bucket.name}`,
+            then(() => deleteBucket(bucket)),
+          ),
         )
       : h("div.row", badge("plain", bucket.grant === "write" ? "Read and write" : "Read only")),
   ];
 
-  const create = me.can_create && button("plus", "New bucket", then(() => createBucket(me)), { class: "primary" });
-  return [heading("Buckets", "Counts and sizes take in old versions.", create), region.element];
+  const create =
+    me.can_create &&
+    button(
+      "plus",
+      "New bucket",
+      then(() => createBucket(me)),
+      { class: "primary" },
+    );
+  return [heading("Buckets", "Counts and sizes include old versions.", create), region.element];
 }
 
 const features = (bucket) =>
@@ -51,5 +72,5 @@ const features = (bucket) =>
     { enabled: "Versioned", suspended: "Versioning suspended" }[bucket.versioning],
     bucket.object_lock && "Object lock",
     bucket.ecc && `ECC: ${bucket.ecc}`,
-    bucket.backends.length > 0 && `On ${bucket.backends.length} backends`,
+    bucket.backends.length > 0 && `On ${count(bucket.backends.length, "backend")}`,
   ].filter(Boolean);

@@ -25,10 +25,10 @@ export const countsOf = (job) =>
   Object.entries(job.progress.counts)
     .filter(([, value]) => value)
     .map(([name, value]) => {
-      const words = name.split("_");
-      return words[0] === "bytes" ? [size(value), ...words.slice(1)] : [number(value), ...words];
+      const [noun, ...rest] = name.split("_");
+      if (noun === "bytes") return [size(value), ...rest].join(" ");
+      return [number(value), value === 1 ? noun.replace(/s$/, "") : noun, ...rest].join(" ");
     })
-    .map((words) => words.join(" "))
     .join(", ");
 
 export function jobProgress(job) {
@@ -48,7 +48,11 @@ export function jobProgress(job) {
 }
 
 export const mannerFields = () => [
-  field("Rate limit, in MB/s", input("rate", { type: "number", min: 0.001, step: "any" }), "Optional."),
+  field(
+    "Rate limit, in MB/s",
+    input("rate", { type: "number", min: 0.001, step: "any" }),
+    "Optional.",
+  ),
   field("Dry run", checkbox("dry_run"), "Change nothing, and count what would be done and read."),
 ];
 

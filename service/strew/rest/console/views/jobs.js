@@ -1,13 +1,16 @@
 import { api } from "../lib/api.js";
 import { ask, field, reporting, select } from "../lib/dialogs.js";
 import { fill, h } from "../lib/dom.js";
-import { count, date, duration, secondsBetween, size } from "../lib/format.js";
+import { count, date, duration, number, secondsBetween, size } from "../lib/format.js";
 import { button, card, empty, facts, heading, live, moment } from "../lib/parts.js";
 import { countsOf, jobProgress, jobTitle, mannerFields, mannerOf, stateOf } from "./job-parts.js";
 
 const CHOICES = {
   "Quick scrub": [{ kind: "scrub" }, "Checks that every shard is there, at its right size."],
-  "Deep scrub": [{ kind: "scrub", deep: true }, "Reads every block, and checks parity against data."],
+  "Deep scrub": [
+    { kind: "scrub", deep: true },
+    "Reads every block, and checks parity against data.",
+  ],
   Repair: [{ kind: "repair" }, "Rebuilds missing and damaged shards, the most endangered first."],
   GC: [{ kind: "gc" }, "Frees the space of deleted objects, and compacts sparse segments."],
   Rebalance: [{ kind: "rebalance" }, "Moves shards from fuller backends to emptier ones."],
@@ -23,8 +26,12 @@ export function jobsView({ signal }) {
   async function draw() {
     const { jobs } = await api.get("/v1/jobs");
     const active = jobs.filter((job) => !job.ended);
-    const past = jobs.filter((job) => job.ended).slice(0, HISTORY_SHOWN);
-    const idle = empty("pulse", "Nothing is running", "Jobs start on their schedule, or when you start one.");
+    const past = withoutRoutine(jobs.filter((job) => job.ended)).slice(0, HISTORY_SHOWN);
+    const idle = empty(
+      "pulse",
+      "Nothing is running",
+      "Jobs start on their schedule, or when you start one.",
+    );
     return [
       active.length ? active.map(activeCard) : h("div.card", idle),
       past.length > 0 && card("Ended", null, h("div.history", past.map(result))),
@@ -33,10 +40,15 @@ export function jobsView({ signal }) {
 
   function activeCard(job) {
     const steer = (symbol, text, action) =>
-      button(symbol, text, reporting(() => api.post(`/v1/jobs/${job.id}/${action}`).then(region.refresh)), {
-        class: "small",
-        key: symbol === "close" ? "cancel" : "toggle",
-      });
+      button(
+        symbol,
+        text,
+        reporting(() => api.post(`/v1/jobs/${job.id}/${action}`).then(region.refresh)),
+        {
+          class: "small",
+          key: symbol === "close" ? "cancel" : "toggle",
+        },
+      );
     return h(
       "section.card",
       { key: job.id, "aria-label": jobTitle(job) },
@@ -45,7 +57,9 @@ export function jobsView({ signal }) {
         h("div.row", h("h2", jobTitle(job)), stateOf(job), h("small", origin(job))),
         h(
           "div.row",
-          job.state === "paused" ? steer("play", "Resume", "resume") : steer("pause", "Pause", "pause"),
+          job.state === "paused"
+            ? steer("play", "Resume", "resume")
+            : steer("pause", "Pause", "pause"),
           steer("close", "Cancel", "cancel"),
         ),
       ),
@@ -64,6 +78,13 @@ export function jobsView({ signal }) {
   ];
 }
 
+/** Of the scheduled runs that had the same outcome, only the newest. */
+function withoutRoutine(jobs) {
+  const outcome = (job) => [jobTitle(job), job.state, job.ok, countsOf(job)].join();
+  const alike = Map.groupBy(jobs, (job) => (job.scheduled ? outcome(job) : job.id));
+  return [...alike.values()].map(([newest]) => newest);
+}
+
 const origin = (job) => [
   job.scheduled ? "Scheduled " : "Asked for ",
   moment(job.created),
@@ -73,8 +94,12 @@ const origin = (job) => [
 function result(job) {
   const { progress } = job;
   const lines = (texts) => texts.length > 0 && texts.map((text) => h("div", text));
-  const reads = Object.entries(progress.bytes_read).map(([name, bytes]) => `${size(bytes)} from ${name}`);
-  const skipped = Object.entries(progress.skipped).map(([reason, times]) => `${times}: ${reason}`);
+  const reads = Object.entries(progress.bytes_read).map(
+    ([name, bytes]) => `${size(bytes)} from ${name}`,
+  );
+  const skipped = Object.entries(progress.skipped).map(
+    ([reason, times]) => `${reason} (${number(times)})`,
+  );
   const outcome = countsOf(job) && (job.dry_run ? `Would be: ${countsOf(job)}` : countsOf(job));
   return h(
     "details",
@@ -90,7 +115,10 @@ function result(job) {
       [job.scheduled ? "Scheduled" : "Asked for", date(job.created)],
       ["Took", job.started && duration(secondsBetween(job.started, job.finished))],
       [job.dry_run ? "Would read" : "Read", lines(reads)],
-      [job.dry_run ? "Would write" : "Wrote", progress.bytes_written && size(progress.bytes_written)],
+      [
+        job.dry_run ? "Would write" : "Wrote",
+        progress.bytes_written && size(progress.bytes_written),
+      ],
       ["Skipped", lines(skipped)],
       ["Damage remains in", progress.damaged && count(progress.damaged, "segment")],
       ["Notes", lines(progress.notes)],
@@ -111,6 +139,10 @@ async function startJob() {
   };
   choice.onchange();
   const submit = (values) =>
-    api.post("/v1/jobs", { ...CHOICES[choice.value][0], bucket: bucket.value || null, ...mannerOf(values) });
+    api.post("/v1/jobs", {
+      ...CHOICES[choice.value][0],
+      bucket: bucket.value || null,
+      ...mannerOf(values),
+    });
   return ask({ title: "Start a job", action: "Start", body, submit });
 }

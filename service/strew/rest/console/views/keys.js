@@ -1,10 +1,25 @@
 import { api } from "../lib/api.js";
 import { ask, checkbox, field, input, reporting, select, toast } from "../lib/dialogs.js";
 import { h } from "../lib/dom.js";
-import { badge, button, empty, heading, iconButton, live, moment, named, table } from "../lib/parts.js";
+import {
+  badge,
+  button,
+  empty,
+  heading,
+  iconButton,
+  live,
+  moment,
+  named,
+  table,
+} from "../lib/parts.js";
 
 const COLUMNS = [["Name"], ["Access key"], ["Rights"], ["Created", "wide"], ["", "actions"]];
-const LEVELS = [["", "None"], ["read", "Read"], ["write", "Write"], ["owner", "Owner"]];
+const LEVELS = [
+  ["", "None"],
+  ["read", "Read"],
+  ["write", "Write"],
+  ["owner", "Owner"],
+];
 const GRANT = "grant:";
 
 const url = (key) => `/v1/keys/${encodeURIComponent(key.id)}`;
@@ -17,8 +32,12 @@ export function keysView({ signal }) {
 
   async function draw() {
     const { keys } = await api.get("/v1/keys");
-    const hint = "Give each person and program a key of its own, with only the buckets that it needs.";
-    return h("div.card.folding", keys.length ? table(COLUMNS, keys.map(row)) : empty("key", "Only the root key", hint));
+    const hint =
+      "Give each person and program a key of its own, with only the buckets that it needs.";
+    return h(
+      "div.card.folding",
+      keys.length ? table(COLUMNS, keys.map(row)) : empty("key", "Only the root key", hint),
+    );
   }
 
   const row = (key) => [
@@ -35,7 +54,10 @@ export function keysView({ signal }) {
   ];
 
   const create = button("plus", "New key", then(createKey), { class: "primary" });
-  return [heading("Keys", "They hold for S3, the REST API and this console.", create), region.element];
+  return [
+    heading("Keys", "They hold for S3, the REST API and this console.", create),
+    region.element,
+  ];
 }
 
 function rights(key) {
@@ -53,7 +75,11 @@ async function keyFields(key) {
   return [
     field("Name", input("name", { value: key.name })),
     h("fieldset.grants", h("legend", "Grants"), [...names].map(grant)),
-    field("May create buckets", checkbox("can_create", key.can_create), "It owns those that it creates."),
+    field(
+      "May create buckets",
+      checkbox("can_create", key.can_create),
+      "It owns those that it creates.",
+    ),
     field("Admin", checkbox("admin", key.admin), "Every bucket, backend, job and key."),
   ];
 }
@@ -75,12 +101,16 @@ async function createKey() {
   const submit = async (values) => (made = await api.post("/v1/keys", wishOf(values)));
   const body = await keyFields({ grants: {} });
   if (!(await ask({ title: "New key", action: "Create", body, submit }))) return;
-  const shown = (value) => input(null, { value, readonly: true, onfocus: (event) => event.target.select() });
+  const shown = (value) =>
+    input(null, { value, readonly: true, onfocus: (event) => event.target.select() });
   await ask({
     title: "Copy the secret now",
     action: "Done",
     cancel: false,
-    body: [field("Access key", shown(made.id)), field("Secret key", shown(made.secret), "It is never shown again.")],
+    body: [
+      field("Access key", shown(made.id)),
+      field("Secret key", shown(made.secret), "It is never shown again."),
+    ],
   });
 }
 

@@ -21,9 +21,14 @@ export function trail(bucket, path) {
     steps.push([part.replace(/(?<=.)\/$/s, ""), steps.at(-1)[1] + part]);
   }
   const [here] = steps.pop();
-  const link = ([name, prefix]) => h("li", h("a", { href: withQuery("#/browse", { bucket, prefix }) }, h("bdi", name)));
+  const link = ([name, prefix]) =>
+    h("li", h("a", { href: withQuery("#/browse", { bucket, prefix }) }, h("bdi", name)));
   const top = h("li", h("a", { href: "#/buckets" }, "Buckets"));
-  return h("div", h("nav", { "aria-label": "Folders" }, h("ul.trail", top, steps.map(link))), h("h1", h("bdi", here)));
+  return h(
+    "div",
+    h("nav", { "aria-label": "Folders" }, h("ul.trail", top, steps.map(link))),
+    h("h1", h("bdi", here)),
+  );
 }
 
 export const deleteObject = (bucket, key) =>
@@ -32,5 +37,6 @@ export const deleteObject = (bucket, key) =>
     action: "Delete",
     danger: true,
     body: [h("p", h("code", key)), h("p", FATES[bucket.versioning])],
-    submit: () => api.delete(bucketUrl(bucket.name, "/object", { key })).then(() => toast("Deleted.")),
+    submit: () =>
+      api.delete(bucketUrl(bucket.name, "/object", { key })).then(() => toast("Deleted.")),
   });

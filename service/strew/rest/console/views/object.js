@@ -4,7 +4,17 @@ import { api, bucketUrl, download, withQuery } from "../lib/api.js";
 import { ask, reporting, toast } from "../lib/dialogs.js";
 import { h, patch } from "../lib/dom.js";
 import { count, date, number, size } from "../lib/format.js";
-import { badge, button, card, empty, facts, iconButton, live, notice, table } from "../lib/parts.js";
+import {
+  badge,
+  button,
+  card,
+  empty,
+  facts,
+  iconButton,
+  live,
+  notice,
+  table,
+} from "../lib/parts.js";
 import { deleteObject, folderOf, mayWrite, trail } from "./object-parts.js";
 import { shardMap } from "./shard-map.js";
 
@@ -31,17 +41,25 @@ export function objectView({ me, query, signal }) {
     patch(actions, present && buttons(shown));
     return [
       present ? await details(shown) : h("div.card", absence(versions)),
-      bucket.versioning !== "off" && versions.length > 0 && history(versions, shown, page.next === key),
+      bucket.versioning !== "off" &&
+        versions.length > 0 &&
+        history(versions, shown, page.next === key),
     ];
   }
 
   const buttons = (shown) => [
     mayWrite(bucket) && shown.latest && button("trash", "Delete", reporting(remove)),
-    button("download", "Download", reporting(() => download(name, key, version)), { class: "primary" }),
+    button(
+      "download",
+      "Download",
+      reporting(() => download(name, key, version)),
+      { class: "primary" },
+    ),
   ];
 
   async function remove() {
-    if (await deleteObject(bucket, key)) location.hash = withQuery("#/browse", { bucket: name, prefix: folderOf(key) });
+    if (await deleteObject(bucket, key))
+      location.hash = withQuery("#/browse", { bucket: name, prefix: folderOf(key) });
   }
 
   async function details(shown) {
@@ -51,8 +69,9 @@ export function objectView({ me, query, signal }) {
       me.admin ? api.get("/v1/backends") : { backends: [] },
     ]);
     return [
-      !shown.latest && notice("info", "This is an old version.", h("a", { href: address() }, "Show the latest")),
-      h("div.card", description(placement)),
+      !shown.latest &&
+        notice("info", "This is an old version.", h("a", { href: address() }, "Show the latest")),
+      h("div.card.description", description(placement)),
       placement.can_lose && mapCard(placement, backends),
     ];
   }
@@ -64,7 +83,13 @@ export function objectView({ me, query, signal }) {
       for (const one of names) dead[revive ? "delete" : "add"](one);
       patch(document.getElementById("shard-map"), draw());
     }
-    const turn = (text, move) => button(null, text, then(async () => move()), { class: "small" });
+    const turn = (text, move) =>
+      button(
+        null,
+        text,
+        then(async () => move()),
+        { class: "small" },
+      );
     const pager = h(
       "div.row",
       starts.length > 0 && turn("Earlier segments", () => starts.pop()),
@@ -78,7 +103,9 @@ export function objectView({ me, query, signal }) {
       one.version,
       h(
         "div.row",
-        one === shown || one.delete_marker ? date(one.modified) : h("a", { href: address(one.version) }, date(one.modified)),
+        one === shown || one.delete_marker
+          ? date(one.modified)
+          : h("a", { href: address(one.version) }, date(one.modified)),
         one.latest && badge("info", "Latest"),
       ),
       h("code", one.version),
@@ -93,9 +120,22 @@ export function objectView({ me, query, signal }) {
     const which = `the version of ${date(one.modified)}`;
     const restore = then(() => changeVersion(restoreVersion, one));
     return [
-      mayWrite(bucket) && !one.latest && !one.delete_marker && button("restore", "Restore", restore, { class: "small" }),
-      !one.delete_marker && iconButton("download", `Download ${which}`, reporting(() => download(name, key, one.version))),
-      mayWrite(bucket) && iconButton("trash", `Delete ${which}`, then(() => changeVersion(deleteVersion, one))),
+      mayWrite(bucket) &&
+        !one.latest &&
+        !one.delete_marker &&
+        button("restore", "Restore", restore, { class: "small" }),
+      !one.delete_marker &&
+        iconButton(
+          "download",
+          `Download ${which}`,
+          reporting(() => download(name, key, one.version)),
+        ),
+      mayWrite(bucket) &&
+        iconButton(
+          "trash",
+          `Delete ${which}`,
+          then(() => changeVersion(deleteVersion, one)),
+        ),
     ];
   }
 
@@ -114,20 +154,24 @@ const absence = ([latest]) =>
     : empty("file", "Not found", "There is no such object, or no such version of it.");
 
 function description({ object, can_lose: margin, segments: [first] }) {
-  const coding = first && [`${first.scheme} ${first.code}`, first.ecc && `${first.ecc} ECC`, first.encrypted && "encrypted"];
+  const coding = first && [
+    `${first.scheme} ${first.code}`,
+    first.ecc && `${first.ecc} ECC`,
+    first.encrypted && "encrypted",
+  ];
   return facts(
-    ["Size", [size(object.size), object.size >= 1000 && h("small", ` ${count(object.size, "byte")}`)]],
+    ["Size", h("span", { title: count(object.size, "byte") }, size(object.size))],
     ["Modified", date(object.modified)],
     ["ETag", h("code", object.etag)],
     ["Coded as", coding?.filter(Boolean).join(", ")],
-    ["Survives", margin && survival(margin)],
+    ["Can lose", margin && survival(margin)],
   );
 }
 
 function survival({ backends, zones }) {
-  if (backends < 0) return badge("bad", "Too few shards are within reach to read it");
-  if (backends === 0) return badge("bad", "No further loss");
-  return `The loss of any ${count(backends, "backend")}${zones ? `, or any ${count(zones, "zone")}` : ""}`;
+  if (backends < 0) return badge("bad", "Unreadable now");
+  if (backends === 0) return badge("bad", "Nothing more");
+  return `Any ${count(backends, "backend")}${zones ? ` or ${count(zones, "zone")}` : ""}`;
 }
 
 const restoreVersion = (bucket, { key, version, modified }) =>
@@ -141,7 +185,8 @@ const restoreVersion = (bucket, { key, version, modified }) =>
         ? "Every other version is kept."
         : "Versioning is suspended, so it takes the place of the version called null, for good.",
     ),
-    submit: () => api.post(bucketUrl(bucket.name, "/restore", { key, version })).then(() => toast("Restored.")),
+    submit: () =>
+      api.post(bucketUrl(bucket.name, "/restore", { key, version })).then(() => toast("Restored.")),
   });
 
 const deleteVersion = (bucket, { key, version, modified, delete_marker: marker }) =>
@@ -149,6 +194,9 @@ const deleteVersion = (bucket, { key, version, modified, delete_marker: marker }
     title: marker ? "Remove this delete marker?" : "Delete this version for good?",
     action: marker ? "Remove" : "Delete for good",
     danger: true,
-    body: h("p", marker ? "No data is deleted." : `The version of ${date(modified)} cannot be brought back.`),
+    body: h(
+      "p",
+      marker ? "No data is deleted." : `The version of ${date(modified)} cannot be brought back.`,
+    ),
     submit: () => api.delete(bucketUrl(bucket.name, "/object", { key, version })),
   });

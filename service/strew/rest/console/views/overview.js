@@ -46,15 +46,24 @@ function banner(status) {
 const more = (view) => h("a", { href: `#/${view}` }, `All ${view}`);
 
 function figures({ space, buckets, backlog, journal, mends }) {
-  const figure = (term, value, note) => h("div.card", h("dt", term), h("dd", h("b", value), h("small", note)));
+  const figure = (term, value, note) =>
+    h("div.card", h("dt", term), h("dd", h("b", value), h("small", note)));
   const objects = count(sum(buckets.map((bucket) => bucket.objects)), "object");
   const known = space.usable !== null;
   return h(
     "dl.figures",
     figure("Stored", size(space.stored), `${objects}, ${size(space.used)} of shards`),
-    figure("Room for", known ? size(space.usable) : "No limit", known ? "at the default scheme" : "that is known"),
-    figure("Segments to repair", number(backlog.to_repair), `${count(mends, "block")} mended so far`),
-    journal && figure("Catalog journal", journalState(journal), "lets the backends rebuild the catalog"),
+    figure(
+      "Room for",
+      known ? size(space.usable) : "No limit",
+      known ? "at the default scheme" : "that is known",
+    ),
+    figure(
+      "Segments to repair",
+      number(backlog.to_repair),
+      `${count(mends, "block")} mended so far`,
+    ),
+    journal && figure("Catalog journal", journalState(journal), "the copy on the backends"),
   );
 }
 
@@ -82,17 +91,28 @@ function buckets(status) {
     more("buckets"),
     weakest.length
       ? safety.bucketSafety(weakest, ["Size", "number", (bucket) => size(bucket.bytes)])
-      : empty("bucket", "No buckets yet", ["Make the first under ", h("a", { href: "#/buckets" }, "Buckets"), "."]),
+      : empty("bucket", "No buckets yet", [
+          "Make the first under ",
+          h("a", { href: "#/buckets" }, "Buckets"),
+          ".",
+        ]),
   );
 }
 
 function running(jobs) {
   const row = (job) =>
-    h("div.job", { key: job.id }, h("div.spread", h("h3", jobTitle(job)), stateOf(job)), jobProgress(job));
+    h(
+      "div.job",
+      { key: job.id },
+      h("div.spread", h("h3", jobTitle(job)), stateOf(job)),
+      jobProgress(job),
+    );
   const active = jobs.filter((job) => !job.ended);
   return card(
     "Jobs",
     more("jobs"),
-    active.length ? active.map(row) : empty("pulse", "Nothing is running", "Jobs show here while they run."),
+    active.length
+      ? active.map(row)
+      : empty("pulse", "Nothing is running", "Jobs show here while they run."),
   );
 }

@@ -2,7 +2,7 @@
 
 import { withQuery } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { capitalized, count, size } from "../lib/format.js";
+import { capitalized, count, percent, size } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
 import { badge, meter, named, table } from "../lib/parts.js";
 
@@ -21,7 +21,8 @@ export const zonesOf = (backends) => [...Map.groupBy(backends, (backend) => back
 
 export const stateBadge = ({ state }) => badge(STATE_TONES[state] ?? "plain", capitalized(state));
 
-export const backendName = (backend) => named(backend.kind === "s3" ? "cloud" : "disk", backend.name);
+export const backendName = (backend) =>
+  named(backend.kind === "s3" ? "cloud" : "disk", backend.name);
 
 export function verdictBanner(status, headline, tone = VERDICT_TONES[status.verdict]) {
   const margin = status.can_lose;
@@ -34,9 +35,9 @@ export function verdictBanner(status, headline, tone = VERDICT_TONES[status.verd
     margin?.backends >= 0 &&
       h(
         "div.margins",
-        h("small", "Can still lose any"),
+        h("small", "Can still lose"),
         figure(margin.backends, "backend"),
-        figure(margin.zones, "zone"),
+        margin.zones > 0 && [h("span.muted", "or"), figure(margin.zones, "zone")],
       ),
   );
 }
@@ -60,9 +61,7 @@ export function fillGauge(backend) {
       : h("div.meter"),
     h(
       "small",
-      known
-        ? `${size(backend.total - backend.free)} of ${size(backend.total)}`
-        : `${size(backend.used)} of shards`,
+      known ? `${percent(share)} of ${size(backend.total)}` : `${size(backend.used)} held`,
     ),
   );
 }
@@ -88,5 +87,8 @@ export function bucketSafety(buckets, ...more) {
     more.map(([, , cell]) => cell(bucket)),
   ];
   const columns = [["Bucket"], ["Scheme", "wide"], ["Can lose"], ...more];
-  return table(columns, buckets.map((bucket) => row(bucket).flat()));
+  return table(
+    columns,
+    buckets.map((bucket) => row(bucket).flat()),
+  );
 }

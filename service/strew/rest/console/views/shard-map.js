@@ -16,13 +16,25 @@ export function shardMap(segments, backends, dead, toggle) {
   function switchFor(members, text, label) {
     const names = members.map((place) => place.name);
     const pressed = String(names.every((name) => dead.has(name)));
-    return h("button.small.quiet", { "aria-label": label, "aria-pressed": pressed, onclick: () => toggle(names) }, text);
+    return h(
+      "button.small.quiet",
+      { "aria-label": label, "aria-pressed": pressed, onclick: () => toggle(names) },
+      text,
+    );
   }
 
   const zoneHead = ([zone, members]) =>
-    h("th.edge", { scope: "colgroup", colspan: members.length }, zone ? switchFor(members, zone, `Zone ${zone}`) : "No zone");
+    h(
+      "th.edge",
+      { scope: "colgroup", colspan: members.length },
+      zone ? switchFor(members, zone, `Zone ${zone}`) : "No zone",
+    );
   const placeHead = (place) =>
-    h("th", { scope: "col", class: edge(place) }, place.name ? switchFor([place], place.name, `Backend ${place.name}`) : "Replaced");
+    h(
+      "th",
+      { scope: "col", class: edge(place) },
+      place.name ? switchFor([place], place.name, `Backend ${place.name}`) : "Replaced",
+    );
 
   function row(segment) {
     const isReadable = (shard) => READABLE.includes(shard.state) && !dead.has(shard.backend);
@@ -30,12 +42,20 @@ export function shardMap(segments, backends, dead, toggle) {
     const k = segment.shards.length - parity;
     const cell = (place) => {
       const held = segment.shards.filter((shard) => shard.backend === place.name);
-      return h("td", { class: edge(place) }, held.map((shard) => chip(shard, k, isReadable(shard))));
+      return h(
+        "td",
+        { class: edge(place) },
+        held.map((shard) => chip(shard, k, isReadable(shard))),
+      );
     };
     return h(
       "tr",
       { key: segment.start },
-      h("th", { scope: "row", title: segment.id }, `${size(segment.start)} – ${size(segment.start + segment.length)}`),
+      h(
+        "th",
+        { scope: "row", title: segment.id },
+        `${size(segment.start)} – ${size(segment.start + segment.length)}`,
+      ),
       places.map(cell),
       h("td.edge.margin", pips(segment.shards.filter(isReadable).length - k, parity)),
     );
@@ -44,16 +64,25 @@ export function shardMap(segments, backends, dead, toggle) {
   const head = h(
     "thead",
     h("tr.zones-row", h("th", { scope: "row" }, "Zone"), zones.map(zoneHead), h("td.edge")),
-    h("tr", h("th", { scope: "col" }, "Segment"), places.map(placeHead), h("th.edge.margin", { scope: "col" }, "Can lose")),
+    h(
+      "tr",
+      h("th", { scope: "col" }, "Segment"),
+      places.map(placeHead),
+      h("th.edge.margin", { scope: "col" }, "Can lose"),
+    ),
   );
   return [h("div.table", h("table.shards", head, h("tbody", segments.map(row)))), legend()];
 }
 
 /** The known backends, then any other place that holds one of these shards. */
 function placesOf(segments, backends) {
-  const places = new Map(backends.filter(({ zone }) => zone).map((backend) => [backend.name, backend]));
+  const places = new Map(
+    backends.filter(({ zone }) => zone).map((backend) => [backend.name, backend]),
+  );
   const shards = segments.flatMap((segment) => segment.shards);
-  for (const { backend: name, zone } of shards.toSorted((a, b) => (a.backend < b.backend ? -1 : 1))) {
+  for (const { backend: name, zone } of shards.toSorted((a, b) =>
+    a.backend < b.backend ? -1 : 1,
+  )) {
     if (!places.has(name)) places.set(name, name ? { name, zone } : GONE);
   }
   return [...places.values()];
@@ -65,7 +94,12 @@ function chip(shard, k, readable) {
   const label = `${shard.role} shard ${position}, ${state}`;
   return h(
     "span.shard",
-    { class: readable ? `${shard.role} ${shard.state}` : "missing", role: "img", "aria-label": label, title: `${label}\n${shard.name}` },
+    {
+      class: readable ? `${shard.role} ${shard.state}` : "missing",
+      role: "img",
+      "aria-label": label,
+      title: `${label}\n${shard.name}`,
+    },
     `${shard.role[0].toUpperCase()}${position}`,
   );
 }

@@ -25,7 +25,8 @@ const isBusy = () => inState("waiting", "sending").length > 0;
 export function startUploads(bucket, files) {
   if (!isBusy()) items = inState("exists", "failed");
   const overwrite = bucket.versioning === "enabled";
-  for (const [key, file] of files) items.push({ bucket: bucket.name, key, file, overwrite, state: "waiting" });
+  for (const [key, file] of files)
+    items.push({ bucket: bucket.name, key, file, overwrite, state: "waiting" });
   advance();
 }
 
@@ -127,7 +128,9 @@ function redraw() {
 
 function panel() {
   const total = sum(items.map(({ file }) => file.size));
-  const sent = sum(inState("sending").map((item) => item.sent)) + sum(inState("stored").map(({ file }) => file.size));
+  const sent =
+    sum(inState("sending").map((item) => item.sent)) +
+    sum(inState("stored").map(({ file }) => file.size));
   const progress = `${number(inState("stored").length)} of ${count(items.length, "file")} stored`;
   const taken = inState("exists");
   return [
@@ -136,7 +139,12 @@ function panel() {
       h("h2", { "aria-live": "polite" }, progress),
       iconButton("close", isBusy() ? "Cancel the uploads" : "Close", cancelUploads),
     ),
-    isBusy() && h("div.gauge", meter("All uploads", total ? sent / total : 0), h("small", `${size(sent)} of ${size(total)}`)),
+    isBusy() &&
+      h(
+        "div.gauge",
+        meter("All uploads", total ? sent / total : 0),
+        h("small", `${size(sent)} of ${size(total)}`),
+      ),
     h("ul", inState("sending", "exists", "failed").slice(0, ROWS_SHOWN).map(row)),
     taken.length > 1 && button(null, `Overwrite all ${taken.length}`, () => retry(taken)),
   ];
@@ -149,7 +157,12 @@ function row(item) {
     exists: () => ["An object has this name already.", again("Overwrite")],
     failed: () => [item.error.message, again("Try again")],
   }[item.state]();
-  return h("li", { key: `${item.bucket}/${item.key}`, class: item.state }, h("div", named("file", item.key), h("small", note)), action);
+  return h(
+    "li",
+    { key: `${item.bucket}/${item.key}`, class: item.state },
+    h("div", named("file", item.key), h("small", note)),
+    action,
+  );
 }
 
 addEventListener("beforeunload", (event) => isBusy() && event.preventDefault());

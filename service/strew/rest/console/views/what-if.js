@@ -33,16 +33,16 @@ export function whatIfView({ query, signal }) {
   async function draw() {
     const status = await api.get(withQuery("/v1/status", { without: chosen }));
     const isDead = (backend) => status.without.includes(backend.name);
-    const pressing = (backends, label) => ({
-      "aria-label": label,
+    const pressing = (backends) => ({
       "aria-pressed": String(backends.every(isDead)),
       onclick: () => toggle(backends),
     });
-    const zone = (name, members) => h("button.small", pressing(members, `Zone ${name}`), name);
+    const zone = (name, members) =>
+      h("button.small", pressing(members), h("span.unseen", "Zone "), name);
     const tile = (backend) =>
       h(
         "button.tile",
-        { key: backend.name, ...pressing([backend], `Backend ${backend.name}`) },
+        { key: backend.name, ...pressing([backend]) },
         safety.backendName(backend),
         isDead(backend) ? badge("bad", "Dies") : safety.stateBadge(backend),
       );
@@ -61,7 +61,11 @@ export function whatIfView({ query, signal }) {
 }
 
 const buckets = (status) =>
-  safety.bucketSafety(status.buckets, ["Unreadable", null, unreadable], ["New writes", "wide", writes]);
+  safety.bucketSafety(
+    status.buckets,
+    ["Unreadable", null, unreadable],
+    ["New writes", "wide", writes],
+  );
 
 function unreadable(bucket) {
   const all = sum(bucket.margins.map((margin) => margin.segments));
