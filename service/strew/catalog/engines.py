@@ -149,6 +149,10 @@ class PostgreSQL(Database):
         """Nothing is held beside the connections."""
 
 
+def sqlite_url(file: Path) -> str:
+    return URL.create("sqlite", database=str(file)).render_as_string()
+
+
 def open_database(location: str) -> Database:
     try:
         url = make_url(location)

@@ -8,20 +8,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from sqlalchemy import URL, Connection, bindparam, column, delete, func, inspect, literal, select
+from sqlalchemy import Connection, bindparam, column, delete, func, inspect, literal, select
 from sqlalchemy import table as bare_table
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError
 
 from strew.catalog import journal, store, tables, tallies
-from strew.catalog.engines import Database, open_database
+from strew.catalog.engines import Database, open_database, sqlite_url
 from strew.catalog.journal_rows import Rows
 from strew.catalog.migrate import upgrade
 from strew.catalog.statements import Transaction
 from strew.catalog.tables import access_keys, buckets, extents, parts, segments, uses, versions
 from strew.errors import StartupError
 
-_SQLITE_FILES = ("", "-wal", "-shm")
+_SQLITE_FILES = ("", "-wal", "-shm", "-journal")
 
 
 class Contents(NamedTuple):
@@ -54,21 +54,24 @@ class Rebuild:
     @contextlib.contextmanager
     def filling(self, schema: str) -> Iterator["Filling"]:
         """Start from empty tables at this migration revision. The block's end commits."""
-        draft = self._file and Path(f"{self._file}-recovering")
-        url = URL.create("sqlite", database=str(draft)).render_as_string() if draft else self._url
-        try:
-            _remove(draft)
-            with contextlib.closing(open_database(url)) as database, _alone(database) as connection:
-                _drop_tables(connection)
-                upgrade(database, connection, schema)
-                yield Filling(database, connection)
-            if self._file and draft:
-                refuse_in_use(self._url)
+        if self._file is None:
+            with _fresh_tables(self._url, schema) as filling:
+                yield filling
+            return
+        draft = Path(f"{self._file}-recovering")
+        # While it is held open, a second recovery is refused.
+        with contextlib.closing(open_database(self._url)) as held:
+            _refuse_others(held)
+            try:
+                _remove(draft)
+                with _fresh_tables(sqlite_url(draft), schema) as filling:
+                    yield filling
+                _refuse_others(held)
                 self._swap(self._file, draft)
-        except OSError as error:
-            raise StartupError(f"Cannot write the catalog: {error}.") from None
-        finally:
-            _remove(draft)
+            except OSError as error:
+                raise StartupError(f"Cannot write the catalog: {error}.") from None
+            finally:
+                _remove(draft)
 
     def _swap(self, file: Path, draft: Path) -> None:
         if self._is_occupied:
@@ -130,11 +133,15 @@ class Filling:
 
 def refuse_in_use(url: str) -> None:
     with contextlib.closing(open_database(url)) as database, _explained(database):
-        if database.has_other_users():
-            raise StartupError(
-                f"The catalog {database} is in use. Stop every server and other client, and try "
-                "again. Nothing was changed."
-            )
+        _refuse_others(database)
+
+
+def _refuse_others(database: Database) -> None:
+    if database.has_other_users():
+        raise StartupError(
+            f"The catalog {database} is in use. Stop every server and other client, and try "
+            "again. Nothing was changed."
+        )
 
 
 def sync_folder(path: Path) -> None:
@@ -155,12 +162,23 @@ def _explained(database: Database) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _alone(database: Database) -> Iterator[Connection]:
-    with _explained(database), database.engine.begin() as connection:
-        database.begin_write(connection.connection.driver_connection)
-        if not database.embedded:  # It waits for the backends between entries.
+def _fresh_tables(url: str, schema: str) -> Iterator[Filling]:
+    with (
+        contextlib.closing(open_database(url)) as database,
+        _explained(database),
+        database.engine.begin() as connection,
+    ):
+        if database.embedded:
+            # With no write-ahead log, the commit leaves one file, which can be renamed.
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+            connection.exec_driver_sql("PRAGMA cache_size=-32768")
+        else:
+            database.begin_write(connection.connection.driver_connection)
+            # It waits for the backends between entries.
             connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
-        yield connection
+            _drop_tables(connection)
+        upgrade(database, connection, schema)
+        yield Filling(database, connection)
 
 
 def _is_occupied(database: Database) -> bool:
@@ -185,8 +203,8 @@ def _drop_tables(connection: Connection) -> None:
             connection.exec_driver_sql(f"DROP TABLE IF EXISTS {name}")
 
 
-def _remove(draft: Path | None) -> None:
-    for suffix in (*_SQLITE_FILES, "-turn", "-users") if draft else ():
+def _remove(draft: Path) -> None:
+    for suffix in (*_SQLITE_FILES, "-turn", "-users"):
         Path(f"{draft}{suffix}").unlink(missing_ok=True)
 
 

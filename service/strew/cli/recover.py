@@ -37,6 +37,7 @@ def _recover(settings: "Settings", replace: bool, entry: str | None) -> "Recover
     from rich.console import Console
     from rich.progress import Progress
 
+    from strew.catalog.engines import sqlite_url
     from strew.catalog.rebuild import refuse_in_use
     from strew.jobs.journal import recovery
     from strew.server.root_key import find_root_key
@@ -44,7 +45,7 @@ def _recover(settings: "Settings", replace: bool, entry: str | None) -> "Recover
 
     # On the way up to PostgreSQL, a server may still be running on the default catalog.
     if (default := settings.data / "catalog.db").exists():
-        refuse_in_use(f"sqlite:///{default}")
+        refuse_in_use(sqlite_url(default))
     secret = settings.secret_key or (find_root_key(settings.data) or ("", ""))[1]
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:

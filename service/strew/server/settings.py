@@ -9,6 +9,7 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator, mo
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
+from strew.catalog.engines import sqlite_url
 from strew.catalog.records import Scheme
 from strew.errors import StartupError
 from strew.segments.watched import BackendSpec
@@ -136,7 +137,7 @@ class Settings(Table):
     @classmethod
     def _read_catalog(cls, text: object, info: ValidationInfo) -> str:
         if text == "" and not isinstance(text, FileText):
-            return _sqlite_url(info.data.get("data", Path()) / "catalog.db")
+            return sqlite_url(info.data.get("data", Path()) / "catalog.db")
         try:
             url = make_url(str(text))
         except (ArgumentError, ValueError):
@@ -144,7 +145,7 @@ class Settings(Table):
         if url.drivername in ("postgresql", "postgres", "postgresql+psycopg"):
             return "postgresql:" + str(text).partition(":")[2]
         if url.drivername == "sqlite" and url.database and url.database != ":memory:":
-            return _sqlite_url(resolve_path(url.database, written_in=text))
+            return sqlite_url(resolve_path(url.database, written_in=text))
         raise ValueError('write "postgresql://user@host/database" or "sqlite:///path/catalog.db"')
 
     @field_validator("backends", mode="before")
@@ -221,10 +222,6 @@ def load_settings(config: Path | None, data: Path | None = None, **flags: object
         raise _explain(sources, (), error) from None
     settings._file = config.absolute() if config else None
     return settings
-
-
-def _sqlite_url(path: Path) -> str:
-    return URL.create("sqlite", database=str(path)).render_as_string()
 
 
 def _check_scheme(key: str, scheme: str, code: str, ecc: str | None) -> None:

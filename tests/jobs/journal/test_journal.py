@@ -106,6 +106,14 @@ async def test_a_faulty_backend_narrows_entries_so_that_any_four_still_do(rig, f
     await assert_recovers(rig, "disk5", "disk6")
 
 
+async def test_slow_backends_are_waited_for_when_most_are(rig):
+    await rig.put("second", b"2")
+    for name in list(rig.specs)[1:]:
+        rig.faults(name).delay(0.8, "put", prefix="journal/", times=1)
+    await checkpoint(rig)
+    assert len(shard_files(rig, (await state(rig)).confirmed)) == 6
+
+
 async def test_a_backend_that_comes_back_gets_what_it_lacks(rig):
     await rig.change_bucket(scheme="1+1")
     with away(rig, "disk1"):

@@ -1,5 +1,7 @@
 import itertools
 import sqlite3
+import subprocess
+import sys
 import time
 
 import pytest
@@ -204,6 +206,29 @@ async def test_a_recovery_that_is_cut_short_changes_nothing(rig_on_each_database
         await recover_rig(rig, replace=True, progress=crash)
     await rig.open()
     assert await rig.get("not in the journal") == b"x"
+
+
+KILLED_HALF_WAY = """
+import asyncio, os, sys
+from strew.jobs.journal.recovery import recover
+from strew.objects import StoreOptions
+from strew.segments.backends import BackendSpec
+from strew_backends import open_backend
+
+disks = [BackendSpec(p, "local", open_backend("local", path=p), p) for p in sys.argv[2:]]
+options = StoreOptions(sys.argv[1], disks)
+asyncio.run(recover(options, "", progress=lambda *_: os.kill(os.getpid(), 9)))
+"""
+
+
+async def test_a_killed_recovery_leaves_nothing_that_serves(filled):
+    await lose_catalog(filled)
+    command = [sys.executable, "-c", KILLED_HALF_WAY, filled.catalog_url, *filled.specs]
+    assert subprocess.run(command, cwd=filled.folder).returncode == -9
+    with pytest.raises(StartupError, match="is empty"):
+        await filled.open()
+    assert (await recover_rig(filled)).contents.objects == 3
+    assert not list(filled.folder.glob("*recovering*"))
 
 
 @pytest.mark.parametrize("damaged", [False, True])

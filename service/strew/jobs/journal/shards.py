@@ -17,7 +17,8 @@ from strew.segments.watched import WatchedBackend
 from strew_backends import Missing
 
 _MAX_SHARDS = 255
-_LEAST_PATIENCE = 1.5
+# The next entry waits this long at most for one backend, and must still come within 5 seconds.
+_LEAST_PATIENCE, _MOST_PATIENCE = 1.5, 3.0
 _LATE_RATIO = 4
 _CHECK_INTERVAL = 0.1
 
@@ -56,29 +57,49 @@ def is_willing(backend: WatchedBackend) -> bool:
     return not (backend.health.late_writes or backend.health.write_refusal)
 
 
-async def put(entry: Entry, content: bytes, targets: Sequence[WatchedBackend]) -> list[str]:
-    """Put a shard on each target. Returns the names of those that failed, or fell far behind."""
-    scheme = Scheme(entry.k, len(targets) - entry.k)
-    shards = Layout(shape_segment(_segment_id(entry), len(content), scheme)).encode([content])
-    calls = {b: b.put(f"{entry.stem}-{i}", shards[i]) for i, b in enumerate(targets)}
-    waiting = {call.future for call in calls.values()}
-    started, durations = time.monotonic(), []
-    try:
+def is_too_slow(backend: WatchedBackend) -> bool:
+    return (backend.health.write_latency.mean or 0) > _MOST_PATIENCE
+
+
+class Puts:
+    """Puts the shards of entries, and remembers who still owes an answer."""
+
+    def __init__(self) -> None:
+        self._unanswered: dict[asyncio.Future[None], WatchedBackend] = {}
+
+    def is_behind(self, backend: WatchedBackend) -> bool:
+        return backend in self._unanswered.values()
+
+    async def put(
+        self, entry: Entry, content: bytes, targets: Sequence[WatchedBackend], fewest: int
+    ) -> list[WatchedBackend]:
+        """Returns the targets that failed or, once `fewest` have their shard, fell far behind."""
+        scheme = Scheme(entry.k, len(targets) - entry.k)
+        shards = Layout(shape_segment(_segment_id(entry), len(content), scheme)).encode([content])
+        puts = {b.put(f"{entry.stem}-{i}", shards[i]).future: b for i, b in enumerate(targets)}
+        self._unanswered |= puts
+        for future in puts:
+            future.add_done_callback(self._forget)
+        waiting, started = set(puts), time.monotonic()
+        durations: dict[WatchedBackend, float] = {}
         while waiting:
             done, waiting = await asyncio.wait(waiting, timeout=_CHECK_INTERVAL)
             elapsed = time.monotonic() - started
-            durations += [elapsed for future in done if not future.exception()]
-            if durations and elapsed > max(
-                _LEAST_PATIENCE, _LATE_RATIO * statistics.median(durations)
-            ):
-                break
-        for backend, call in calls.items():
-            if call.future in waiting:
-                backend.mark_late(call)
-        return [b.name for b, c in calls.items() if c.future in waiting or c.future.exception()]
-    finally:
-        for call in calls.values():
-            call.abandon()
+            durations |= {puts[future]: elapsed for future in done if not future.exception()}
+            if len(durations) >= fewest:
+                usual = statistics.median(durations.values())
+                if all(elapsed > _patience(puts[future], usual) for future in waiting):
+                    break
+        return [backend for backend in targets if backend not in durations]
+
+    def _forget(self, answered: asyncio.Future[None]) -> None:
+        del self._unanswered[answered]
+        answered.exception()  # If it came late, nobody else looks at it.
+
+
+def _patience(backend: WatchedBackend, others_took: float) -> float:
+    usual = backend.health.write_latency.well_past_usual(_LEAST_PATIENCE, _LEAST_PATIENCE)
+    return max(min(usual, _MOST_PATIENCE), _LATE_RATIO * others_took)
 
 
 class Reading:
@@ -90,7 +111,7 @@ class Reading:
         """Those that answered, but not with a sound shard."""
         self._entry = entry
         self._layout: Layout | None = None
-        self._shards: dict[Holding, bytes] = {}
+        self._unchecked: dict[Holding, bytes] = {}
         self._stripes: list[dict[int, memoryview]] = []
 
     @classmethod
@@ -133,12 +154,12 @@ class Reading:
                 self.bad.add(holding.backend)
             return
         self.bad.add(holding.backend)
-        self._shards[holding] = answer.result()
+        self._unchecked[holding] = answer.result()
         self._layout = self._layout or self._layout_in(answer.result())
         if self._layout:
             self._stripes = self._stripes or [{} for _ in range(self._layout.stripes)]
-            while self._shards:
-                self._check(self._layout, *self._shards.popitem())
+            while self._unchecked:
+                self._check(self._layout, *self._unchecked.popitem())
 
     def _layout_in(self, shard: bytes) -> Layout | None:
         try:

@@ -8,7 +8,7 @@ from itertools import islice
 from strew.catalog import journal
 from strew.errors import StartupError
 from strew.jobs.journal.listing import Entry, Listing
-from strew.jobs.journal.shards import Reach, Reading, is_willing
+from strew.jobs.journal.shards import Reach, Reading, is_too_slow, is_willing
 from strew.objects import Store
 from strew.segments.watched import WatchedBackend
 
@@ -66,8 +66,8 @@ class Upkeep:
         is_safe = is_sound = chain is not None
         for entry in chain or ():
             sound, lacking = await _examine(listing, entry, verify or has_litter)
-            if entry.k == 1:  # Only more copies would help, and these take none.
-                lacking = {b for b in lacking if b.has_room(1) and is_willing(b)}
+            if entry.k == 1:  # Only more copies would help, so pass over those that take none.
+                lacking = set(filter(_takes_entries, lacking))
             spare = len(sound.intersection(reach.backends)) - entry.k
             # A backend that is down is taken to hold its shard: unreachable is not missing.
             holders = len(set(reach.backends) - lacking)
@@ -105,6 +105,10 @@ async def _examine(
     # One that was too slow for the last entry is not waited for again.
     reading = await Reading.of(entry, [h for h in whole if _is_prompt(h.backend)], _PATIENCE)
     return reading.sound, lacking | reading.bad
+
+
+def _takes_entries(backend: WatchedBackend) -> bool:
+    return backend.has_room(1) and is_willing(backend) and not is_too_slow(backend)
 
 
 def _is_prompt(backend: WatchedBackend) -> bool:

@@ -32,6 +32,7 @@ class Writer:
         self._store = store
         self._seal = seal
         self._checked = checked
+        self._puts = shards.Puts()
         self._busy = asyncio.Lock()
         self._claimed = ""
         self._seen = ("", 0.0)
@@ -42,7 +43,7 @@ class Writer:
             now = await self._store.catalog.read(journal.standing)
             if not self._is_due(now, at_once):
                 return False
-            failed: set[str] = set()
+            failed: set[WatchedBackend] = set()
             seen = now.state.issued
             while True:
                 reach = await Reach.of(self._store)
@@ -50,7 +51,7 @@ class Writer:
                 if not (draft := await self._draft(seen, targets)):
                     return False
                 entry, content, sealed_by = await self._pack(draft, reach, len(targets))
-                if not (failures := await shards.put(entry, content, targets)):
+                if not (failures := await self._puts.put(entry, content, targets, reach.fewest)):
                     break
                 # With fewer shards than it was coded for, not any k backends would do.
                 failed.update(failures)
@@ -69,13 +70,13 @@ class Writer:
         has_begun = self._claimed == state.issued or state.head == journal.NONE
         return at_once or waited >= INTERVAL or (now.is_behind and has_begun)
 
-    def _targets(self, reach: Reach, failed: Collection[str]) -> list[WatchedBackend]:
+    def _targets(self, reach: Reach, failed: Collection[WatchedBackend]) -> list[WatchedBackend]:
         able = [
             backend
             for backend in reach.backends
-            if backend.id in self._checked and not backend.is_down and backend.name not in failed
+            if backend.id in self._checked and not backend.is_down and backend not in failed
         ]
-        willing = list(filter(shards.is_willing, able))
+        willing = [b for b in able if shards.is_willing(b) and not self._puts.is_behind(b)]
         if len(able) < reach.fewest:
             unable = ", ".join(b.name for b in self._store.backends if b not in able)
             raise StrewError(
