@@ -1,5 +1,4 @@
 import json
-import shutil
 import subprocess
 import sys
 from functools import partial
@@ -8,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.ports import free_port
-from tests.support.rest import run_cli
+from tests.support.rest import lose_backends, run_cli
 from tests.support.server import Server
 from tests.support.store import noise
 from tests.support.tls import tls_server
@@ -40,8 +39,7 @@ def test_the_first_run_survives_two_lost_disks_and_heals(tmp_path, monkeypatch):
         what_if = strew("status", *(f"--without=disk{n}" for n in (1, 2, 3)), expect=1).stdout
         assert what_if.startswith("If disk1, disk2, disk3 died now:\nUnreadable.")
 
-        for name in ("disk1", "disk2"):
-            shutil.rmtree(f"strew-data/backends/{name}")
+        lose_backends(server, "disk1", "disk2")
         strew("get", "photos/cat.jpg", "copy")
         assert Path("copy").read_bytes() == photo
         status = strew("status").stdout
@@ -69,8 +67,7 @@ def test_the_first_run_survives_two_lost_disks_and_heals(tmp_path, monkeypatch):
         strew("job", "wait", last)
         strew("job", "cancel", last, expect=1)
 
-        for name in ("disk1", "disk2", "disk3", "disk4", "disk5"):
-            shutil.rmtree(f"strew-data/backends/{name}")
+        lose_backends(server, "disk1", "disk2", "disk3", "disk4", "disk5")
         strew("get", "photos/cat.jpg", "copy", expect=1)
         assert Path("copy").read_bytes() == photo
 

@@ -1,8 +1,6 @@
-import shutil
-
 import pytest
 
-from tests.support.rest import new_bucket, problem
+from tests.support.rest import lose_backends, new_bucket, problem
 from tests.support.server import Server
 
 
@@ -77,8 +75,7 @@ def test_jobs_are_steered_and_losses_are_shown(tmp_path):
         api.put(f"{url}/objects/k", content=b"x")
         assert api.get("/v1/status?without=disk1&without=disk2").json()["verdict"] == "at risk"
         assert problem(api.get("/v1/status?without=moon")) == (404, "NoSuchBackend")
-        for name in ("disk1", "disk2"):
-            shutil.rmtree(server.backend_folder(name))
+        lose_backends(server, "disk1", "disk2")
         assert api.post("/v1/backends/disk1/replace").json()["kind"] == "repair"
         placement = api.get(f"{url}/placement/k").json()
         states = {shard["backend"]: shard["state"] for shard in placement["segments"][0]["shards"]}
@@ -86,8 +83,7 @@ def test_jobs_are_steered_and_losses_are_shown(tmp_path):
         assert placement["can_lose"]["backends"] == 0
         assert api.get("/readyz").status_code == 200
 
-        for name in ("disk3", "disk4", "disk5"):
-            shutil.rmtree(server.backend_folder(name))
+        lose_backends(server, "disk3", "disk4", "disk5")
         states = [backend["state"] for backend in api.get("/v1/backends").json()["backends"]]
         assert states.count("down") == 4
         assert problem(api.get(f"{url}/objects/k")) == (503, "ServiceUnavailable")

@@ -30,3 +30,9 @@ def run_cli(server, *args, expect=0, input=None, env=None):
     )
     assert result.exit_code == expect, result.output
     return result
+
+
+def lose_backends(server, *names):
+    """Each folder goes in one step: deleting it file by file would race with the journal."""
+    for name in names:
+        server.backend_folder(name).rename(server.folder / f"lost-{uuid.uuid4().hex}")
