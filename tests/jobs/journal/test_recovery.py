@@ -11,6 +11,7 @@ from strew.catalog.records import Scheme
 from strew.errors import StartupError, StrewError
 from strew.objects import Store
 from strew.objects.history import Deletion
+from strew_backends import open_backend
 from tests.support.journal import (
     KEY,
     away,
@@ -18,6 +19,7 @@ from tests.support.journal import (
     dump,
     everything_on,
     fill,
+    journal_of,
     keys,
     lose_and_recover,
     lose_catalog,
@@ -110,6 +112,19 @@ async def test_any_four_backends_suffice_and_none_is_written_to(rig):
     await lose_catalog(rig)
     with away(rig, *list(rig.specs)[:4]), pytest.raises(StartupError, match="Too little"):
         await recover_rig(rig)
+
+
+async def test_from_an_s3_backend_alone(rig, s3_options):
+    rig.add_disk(open_backend("s3", **s3_options), kind="s3")
+    await rig.open(disks=2, scheme=Scheme(1, 1))
+    await checkpoint(rig)
+    await rig.put("offsite", b"bytes")
+    await rig.store.catalog.write(journal.ask_for_snapshot)
+    await checkpoint(rig)
+    assert await journal_of(rig).unpruned() == []
+    rig.wipe("disk2")
+    await lose_and_recover(rig)
+    assert await rig.get("offsite") == b"bytes"
 
 
 async def test_the_narrowest_bucket_decides_how_few_suffice(filled):
