@@ -310,7 +310,7 @@ def test_a_dead_disk_is_seen_and_replaced(page, store, api):
     press(page.get_by_role("listitem").filter(has_text="b2 is down"), "Replace…")
     confirm(page, "Replace and repair")
     follow(page, "Jobs")
-    expect(page.locator("details", has_text="Repair")).to_contain_text("rebuilt")
+    expect(page.locator("summary", has_text="rebuilt")).to_contain_text("Done")
     follow(page, "Overview")
     expect(page.locator(".verdict")).to_contain_text("Every shard is in place")
     assert any((store.folder / "b2" / "shards").iterdir())

@@ -16,6 +16,7 @@ export const drainBackend = (backend) =>
       h(
         "p",
         `It takes no more writes, and its ${size(backend.used)} of shards move to the others. `,
+        "Where they are too few, segments take a narrower code: a dry run counts those. ",
         "Once it is empty, remove it from the settings and reload.",
       ),
       mannerFields(),
