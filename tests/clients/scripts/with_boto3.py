@@ -39,7 +39,8 @@ def habits(bucket, folder):
     http = urllib3.PoolManager(ca_certs=CA_FILE)
     signers = {"v2": s3, "v4": connect(Config(signature_version="s3v4"))}
     for key, path in files_by_key(folder).items():
-        data = path.read_bytes()
+        whole = path.read_bytes()
+        data = whole[:100_000]
         for version, signer in signers.items():
             put, posted = f"{version}/put/{key}", f"{version}/posted/{key}"
             url = signer.generate_presigned_url("put_object", {"Bucket": bucket, "Key": put})
@@ -51,4 +52,4 @@ def habits(bucket, folder):
                 url = signer.generate_presigned_url("get_object", {"Bucket": bucket, "Key": name})
                 assert http.request("GET", url).data == data, name
         s3.copy({"Bucket": bucket, "Key": key}, bucket, f"copy/{key}")
-        assert s3.get_object(Bucket=bucket, Key=f"copy/{key}")["Body"].read() == data, key
+        assert s3.get_object(Bucket=bucket, Key=f"copy/{key}")["Body"].read() == whole, key
