@@ -6,6 +6,7 @@ from strew.catalog import segments
 from strew.catalog.records import Scheme
 from strew.jobs import rewrite
 from strew.segments.format import Layout
+from tests.support.journal import away, checkpoint, lose_and_recover
 from tests.support.store import refused
 
 SIZES = (1, 5000, 100_000, 600_000)
@@ -210,3 +211,21 @@ async def test_replace_refuses_what_is_not_an_empty_place(site):
     with refused("NoSuchBackend"):
         await site.jobs.backends.replace("disk9")
     assert (await site.store.directory()).backends == before
+
+
+async def test_a_disk_that_was_replaced_while_unmounted_can_be_taken_back(site):
+    await site.open()
+    await site.fill(100_000)
+    await site.run_well("repair")  # The disks now hold a journal too.
+    await site.cut_off("disk2", "disk3")
+    with away(site, "disk1"):
+        await site.jobs.finish(await site.jobs.backends.replace("disk1"))
+        site.wipe("disk1")
+    await site.store.backends.probe()
+    assert "strew backend replace disk1" in site.store.backends.named("disk1").problem
+    job = await site.jobs.finish(await site.jobs.backends.replace("disk1"))
+    assert job.progress.counts == {"shards_found_again": 1}
+    await checkpoint(site)
+    await site.check()
+    await lose_and_recover(site)
+    await site.check()

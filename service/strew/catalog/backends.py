@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from sqlalchemy import delete, insert, select, update
 
-from strew.catalog import store
+from strew.catalog import journal, store
 from strew.catalog.ids import new_id
 from strew.catalog.records import BackendRecord
 from strew.catalog.statements import Transaction
@@ -43,3 +43,4 @@ def renew(tx: Transaction, backend: BackendRecord, marked_id: str) -> None:
         raise StrewError("OperationAborted", f"{backend.name} was changed meanwhile. Try again.")
     row = {"id": marked_id, "name": backend.name, "marked": True, "draining": False}
     tx.execute(insert(backends).values(row))
+    journal.vouch_for(tx, marked_id)

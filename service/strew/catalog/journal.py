@@ -149,6 +149,12 @@ def claim(tx: Transaction, seen: str, backend_ids: Iterable[str]) -> str | None:
     return issued
 
 
+def vouch_for(tx: Transaction, backend_id: str) -> None:
+    """Its disk may have served under another id, and hold any entry that was issued so far."""
+    state = load(tx)
+    save(tx, replace(state, offered=state.offered | {backend_id: state.issued}))
+
+
 def draft(tx: Transaction, entry_id: str) -> Draft | None:
     """Read an entry, unless a later one is issued: a greater id must mean a later moment."""
     now = standing(tx)

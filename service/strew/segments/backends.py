@@ -215,5 +215,8 @@ def _mismatch(found: Marker | None, expected: Marker) -> str | None:
     if found.name != expected.name:
         return f"it holds the marker of backend {found.name!r}"
     if found.backend != expected.backend:
-        return "it holds the disk that was replaced. Empty it to use it again"
+        return (
+            f"it holds a disk that was given up. `strew backend replace {expected.name}` takes it "
+            "back, with any shards that are still needed"
+        )
     return None
