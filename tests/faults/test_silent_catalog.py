@@ -4,8 +4,50 @@ import asyncio
 import contextlib
 import socket
 
-from strew.catalog import store
+import psutil
+import pytest
+from sqlalchemy import text
+
+from strew.catalog import postgres_connection, store
 from strew.catalog.database import Catalog, CatalogUnavailable
+
+
+@pytest.fixture
+async def impatient(postgres_url, monkeypatch):
+    monkeypatch.setattr(postgres_connection, "_SILENCE", 0.2)
+    catalog = Catalog(f"{postgres_url}?connect_timeout=2")
+    await catalog.migrate()
+    await catalog.write(store.create_store)
+    yield catalog
+    await catalog.close()
+
+
+@contextlib.contextmanager
+def frozen(postgres):
+    server = psutil.Process(postgres.process.pid)
+    server.suspend()
+    sessions = server.children()
+    try:
+        for session in sessions:
+            session.suspend()
+        yield
+    finally:
+        for process in (*sessions, server):
+            process.resume()
+
+
+async def test_a_frozen_server_is_an_outage_and_service_resumes(impatient, postgres):
+    await impatient.lookup(store.revision)
+    with frozen(postgres):
+        calls = (call(store.revision) for call in (impatient.lookup, impatient.write))
+        outcomes = await asyncio.wait_for(asyncio.gather(*calls, return_exceptions=True), 60)
+    assert [type(outcome) for outcome in outcomes] == [CatalogUnavailable] * 2
+    await asyncio.sleep(1)  # For so long after a time-out, calls fail without trying.
+    assert await impatient.write(store.revision) == await impatient.lookup(store.revision) == 1
+
+
+async def test_a_statement_that_is_merely_long_is_waited_for(impatient):
+    assert await impatient.read(lambda tx: tx.value(text("SELECT 7 FROM pg_sleep(1)"))) == 7
 
 
 async def test_queued_calls_do_not_each_wait_out_a_time_out(caplog):

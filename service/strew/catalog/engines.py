@@ -6,6 +6,7 @@ import sqlite3
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -112,7 +113,9 @@ class PostgreSQL(Database):
     def __init__(self, url: URL) -> None:
         import psycopg
 
-        self._driver = psycopg
+        from strew.catalog.postgres_connection import WatchfulConnection
+
+        self._connect = WatchfulConnection.connect
         self.outages = (psycopg.OperationalError, psycopg.InterfaceError, psycopg.InternalError)
         patience = {"connect_timeout": "5", "tcp_user_timeout": "20000", "keepalives_idle": "10"}
         url = url.set(drivername="postgresql+psycopg", query={**patience, **url.query})
@@ -120,7 +123,10 @@ class PostgreSQL(Database):
 
     def _open(self, *args: Any, **options: Any) -> Any:
         options.pop("context", None)
-        return self._driver.connect(*args, **options, autocommit=True)
+        connect = partial(self._connect, *args, **options, autocommit=True)
+        connection = connect()
+        connection.knock = connect
+        return connection
 
     def begin_write(self, connection: Any) -> None:
         # The time-out frees the lock from a gateway that freezes while it holds it.
