@@ -1,8 +1,5 @@
 """What every request on the API port passes through, before and after its route."""
 
-import asyncio
-import logging
-from contextlib import suppress
 from urllib.parse import unquote_to_bytes
 
 from fastapi import Request
@@ -10,11 +7,8 @@ from fastapi import Request
 from strew.errors import StrewError
 from strew.rest.problems import problem_response
 from strew.web.asgi import App, Message, Receive, Scope, Send
-from strew.web.body import RequestBody
+from strew.web.exchange import Exchange
 
-log = logging.getLogger(__name__)
-
-_LINGER_SECONDS = 5
 _SAFE_METHODS = ("GET", "HEAD", "OPTIONS")
 _DEFAULT_HEADERS = {
     b"cache-control": b"no-store",
@@ -32,59 +26,27 @@ class Door:
         self._body_timeout = body_timeout
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        scope["body"] = RequestBody(receive, self._body_timeout)
+        exchange = Exchange(scope, receive, send, self._body_timeout)
+        scope["body"] = exchange.body
         request = Request(scope)
-        answer = _Answer(request, send)
+
+        async def answer(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                message["headers"] = _with_defaults(list(message.get("headers", ())))
+            await exchange.send(message)
+
         try:
             _refuse_bad_text(scope)
             _refuse_other_origins(request)
-            await self._app(scope, receive, answer.send)
-            return
-        except StrewError as error:
-            refusal = error
-        except Exception:
-            log.exception("The request failed")
-            refusal = StrewError("InternalError", "The server's log has the cause.")
-        if not answer.begun:
-            await problem_response(request, refusal)(scope, receive, answer.send)
+            await self._app(scope, receive, answer)
+        except Exception as error:
+            if refusal := exchange.refusal(error):
+                await problem_response(request, refusal)(scope, receive, answer)
 
 
-class _Answer:
-    """Adds the common headers, and closes a connection whose request was not read to its end."""
-
-    def __init__(self, request: Request, send: Send) -> None:
-        self.begun = False
-        self._request = request
-        self._body: RequestBody = request.scope["body"]
-        self._send = send
-
-    async def send(self, message: Message) -> None:
-        if message["type"] == "http.response.start":
-            self.begun = True
-            message["headers"] = self._completed(list(message.get("headers", ())))
-        elif not message.get("more_body") and self._unread:
-            await self._send({**message, "more_body": True})
-            await self._linger()
-            message = {"type": "http.response.body"}
-        await self._send(message)
-
-    @property
-    def _unread(self) -> bool:
-        headers = self._request.headers
-        has_body = "transfer-encoding" in headers or headers.get("content-length", "0") != "0"
-        return has_body and not self._body.finished
-
-    def _completed(self, headers: list[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
-        added = _DEFAULT_HEADERS | ({b"connection": b"close"} if self._unread else {})
-        given = {name for name, _ in headers}
-        return headers + [pair for pair in added.items() if pair[0] not in given]
-
-    async def _linger(self) -> None:
-        """Closing on a client that is still sending would reset it before it read the answer."""
-        with suppress(StrewError, TimeoutError):
-            async with asyncio.timeout(_LINGER_SECONDS):
-                async for _ in self._body:
-                    pass
+def _with_defaults(headers: list[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
+    given = {name for name, _ in headers}
+    return headers + [pair for pair in _DEFAULT_HEADERS.items() if pair[0] not in given]
 
 
 def _refuse_bad_text(scope: Scope) -> None:
