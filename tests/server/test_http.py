@@ -7,6 +7,7 @@ import select
 import socket
 import sys
 import time
+from http.client import IncompleteRead
 
 import psutil
 import pytest
@@ -136,3 +137,19 @@ def test_only_a_trusted_proxy_speaks_for_its_client(wire, peer, forwarded_for, p
         claims = f"X-Forwarded-For: {forwarded_for}\r\nX-Forwarded-Proto: {protocol}"
         connection.sendall(f"GET /bucket HTTP/1.1\r\nHost: here\r\n{claims}\r\n\r\n".encode())
         assert read_answer(connection).status == status
+
+
+def test_a_download_that_cannot_go_on_is_cut_and_logged_once(wire):
+    def shards():
+        return set(wire.server.backend_folder("disk1").parent.glob("*/shards/*/*"))
+
+    before = shards()
+    wire.request("PUT", "/bucket/torn", body=bytes((8 << 20) + 1000))
+    for shard in shards() - before:
+        if shard.stat().st_size < 2000:
+            shard.unlink()
+    with pytest.raises(IncompleteRead):
+        wire.request("GET", "/bucket/torn")
+    log = wire.server.log.read_text()
+    assert "A download was cut after 8388608 bytes" in log
+    assert "ASGI" not in log

@@ -20,6 +20,8 @@ _SECRETS = re.compile(
     re.IGNORECASE,
 )
 _BARE = re.compile(r"[\w/%.:+~-]+", re.ASCII)
+# ASGI has no other way to cut an answer short, and whatever does so has logged its own cause.
+_CUT_SHORT = "ASGI callable returned without completing response."
 
 
 def start_logging(settings: Settings) -> None:
@@ -30,6 +32,7 @@ def start_logging(settings: Settings) -> None:
     handler.addFilter(lambda record: record.name.startswith("strew") or record.levelno >= level)
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
+    logging.getLogger("uvicorn.error").addFilter(lambda record: record.msg != _CUT_SHORT)
     logging.getLogger("strew").setLevel(level)
     logging.getLogger("strew.access").setLevel(logging.INFO)
 
