@@ -1,6 +1,11 @@
+import asyncio
+from dataclasses import replace
+
 import pytest
 
+from strew.catalog.store import count_reload
 from strew.errors import StartupError
+from strew_backends import Unreachable
 from tests.support.store import Rig, noise
 
 
@@ -61,3 +66,24 @@ async def test_an_empty_or_foreign_catalog_is_refused(rig, tmp_path, fault):
     with pytest.raises(StartupError, match=f"{fault}.*`strew recover`"):
         await rig.open()
     assert files_under(rig.folder) == before
+
+
+async def test_transfers_under_way_outlive_a_reload_that_changes_every_backend(rig):
+    store = await rig.open(read_backends=lambda: [replace(one) for one in rig.specs.values()])
+    await rig.put("old", data := noise(300_000))
+    replaced = list(store.backends)
+    hangs = {
+        operation: [rig.faults(name).hang(operation, prefix="shards/") for name in rig.specs]
+        for operation in ("get", "put")
+    }
+    transfers = asyncio.gather(rig.get("old"), rig.put("new", data))
+    while not all(any(hang.hits for hang in some) for some in hangs.values()):
+        await asyncio.sleep(0.01)
+    await store.catalog.write(count_reload)
+    await store.directory()
+    for name in rig.specs:
+        rig.faults(name).heal()
+    assert (await transfers)[0] == await rig.get("new") == data
+    assert [len(segment.shards) for segment in await rig.segments_of("new")] == [6]
+    with pytest.raises(Unreachable, match="closed"):
+        await replaced[0].get("shards/any").future

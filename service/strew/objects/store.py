@@ -15,7 +15,6 @@ from strew.objects.listings import Listings
 from strew.objects.multipart import Uploads
 from strew.objects.objects import Objects
 from strew.segments.backends import BackendSpec
-from strew.segments.health import UNPROBED
 from strew.segments.options import StoreOptions
 from strew.segments.path import DataPath
 
@@ -84,8 +83,8 @@ class Store:
         self.backends.follow(loaded.backends)
         self.data.keyring.load(loaded.data_keys)
         # Another process may already have put shards on a backend that is new here.
-        if self._chores and (new := [b for b in self.backends if b.health.outage == UNPROBED]):
-            await self.backends.probe(new)
+        if self._chores:
+            await self.backends.probe_new()
         self._directory = loaded
 
     async def _reloaded_backends(self, reloads: int) -> Sequence[BackendSpec] | None:

@@ -109,6 +109,11 @@ class Backends:
         if probes:
             await asyncio.wait(probes, timeout=_PROBE_PATIENCE)
 
+    async def probe_new(self) -> None:
+        """Look at those that a reload or a replacement has just brought."""
+        if new := [backend for backend in self if backend.health.outage == UNPROBED]:
+            await self.probe(new)
+
     async def count_usage(self) -> None:
         used = await self._catalog.read(tallies.bytes_by_backend)
         for backend in self:

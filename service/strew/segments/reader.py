@@ -70,14 +70,16 @@ class Reader:
                 self._budget.give(length)
 
     async def read(self, extent: Extent, known: Segment | None = None) -> list[Buffer]:
-        """One extent's bytes. Its segment may be moved or recoded meanwhile."""
+        """One extent's bytes. Its segment may be moved, or its backends reloaded, meanwhile."""
         segment = known if known and known.id == extent.segment else await self._find(extent)
         for _ in range(_MOVES_TO_FOLLOW):
+            backends = self._backends.by_name  # A reload makes a new one.
             try:
                 return await self._read(segment, extent)
             except Unreadable:
                 tried, segment = segment, await self._find(extent)
-                if _shard_names(segment) == _shard_names(tried):
+                moved = _shard_names(segment) != _shard_names(tried)
+                if not moved and self._backends.by_name is backends:
                     raise
         return await self._read(segment, extent)
 

@@ -15,6 +15,7 @@ from strew_backends import Backend, BackendError, Entry, Full, Missing, Space, U
 
 T = TypeVar("T")
 
+_CLOSED = "the backend was closed"
 _THREADS = 8
 _LIST_PAGE = 1000
 # Shards leave this much room, so that the catalog's journal can still be written.
@@ -55,6 +56,7 @@ class WatchedBackend:
         self._writers = Threads(f"write-{spec.name}", _THREADS)
         self._prober = Threads(f"probe-{spec.name}", 1)
         self._running: dict[Call[Any], _Running] = {}
+        self._closed = False
 
     @property
     def id(self) -> str:
@@ -140,14 +142,20 @@ class WatchedBackend:
                 call.abandon(Unreachable(self.health.outage))
 
     def close(self) -> None:
+        """Fail its calls, and any that a transfer under way has yet to make."""
+        self._closed = True
         for call in self._running:
-            call.abandon(Unreachable("the backend was closed"))
+            call.abandon(Unreachable(_CLOSED))
         for threads in (self._readers, self._writers, self._prober):
             threads.close()
 
     def _start(
         self, threads: Threads, latency: Latency | None, function: Callable[..., T], *args: Any
     ) -> Call[T]:
+        if self._closed:
+            call = Call(function, args)
+            call.abandon(Unreachable(_CLOSED))
+            return call
         call = threads.start(_within_contract, function, *args)
         call.on_end = self._ended
         self._running[call] = _Running(time.monotonic(), latency, threads is self._writers)

@@ -62,9 +62,10 @@ class Writer:
         cost = size * scheme.width // scheme.k
         await self._budget.take(cost)
         try:
-            placement = self.placement(scheme)
             failed: set[WatchedBackend] = set()
             while True:
+                await self._backends.probe_new()
+                placement = self.placement(scheme)
                 plan = placement.plan(size, failed)
                 segment, contents = encode(plan.scheme)
                 puts = ShardPuts(segment, dict(enumerate(contents)), placement, failed)
