@@ -155,3 +155,11 @@ async def test_damage_outside_the_class_is_an_error(site, kind):
     with refused("ServiceUnavailable"):
         await site.get("key")
     assert (await site.run("scrub", deep=True)).progress.damaged == 1
+
+
+async def test_a_journal_that_stays_damaged_is_reported(site):
+    await site.open()
+    await site.fill(100_000)
+    site.faults("disk1").tear(error=None, prefix="journal/")
+    job = await site.run("scrub")
+    assert "journal" in "".join(job.progress.skipped)

@@ -92,8 +92,13 @@ class Work:
 
     async def spread_journal(self, verify: bool = False) -> None:
         """The journal's shards need the same care as any others."""
+
+        async def spread() -> None:
+            if not await self.journal.checkpoint(verify=verify):
+                raise Skip("A backend takes the catalog's journal, but does not keep it whole.")
+
         if not self.dry_run:
-            await self.attempt(self.journal.checkpoint(verify=verify))
+            await self.attempt(spread())
 
     @contextlib.asynccontextmanager
     async def reading(self, size: int) -> AsyncIterator[None]:

@@ -42,8 +42,8 @@ class Journal:
         """The age in seconds of the oldest commit that the journal does not cover."""
         return await self._store.catalog.lookup(journal.lag)
 
-    async def checkpoint(self, verify: bool = False) -> None:
-        """Return once the journal covers every commit so far, on every backend that takes it.
+    async def checkpoint(self, verify: bool = False) -> bool:
+        """Have the journal cover every commit so far. Says if all backends that take it keep it.
 
         With `verify`, every shard of it is read and checked, not only listed.
         """
@@ -53,10 +53,15 @@ class Journal:
                 for left in range(_RENEWALS, -1, -1):
                     await self._catch_up(with_snapshot=True)
                     if await self._upkeep.tend(verify, may_renew=left > 0):
-                        return
+                        return True
                 log.warning("A backend does not keep the journal that it is given.")
+                return False
         except StaleCatalog as error:
             raise StrewError("ServiceUnavailable", str(error)) from None
+
+    def has_checked(self, backend_id: str) -> bool:
+        """Whether a backend was seen to hold no journal that is newer than the catalog."""
+        return backend_id in self._upkeep.checked
 
     async def unpruned(self) -> list[str]:
         """The names of the backends that may still hold obsolete entries."""
