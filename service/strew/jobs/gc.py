@@ -99,13 +99,15 @@ async def _delete(work: Work, doomed: Mapping[str, Mapping[str, int]], counter: 
         # No catalog that could be recovered may name a deleted shard, and a stale one stops here.
         await work.journal.checkpoint()
         await work.store.backends.probe(verified)
-        verified = [backend for backend in verified if not backend.health.late_reads]
+        verified = [
+            b for b in verified if work.journal.has_checked(b.id) and not b.health.late_reads
+        ]
     deleted = []
 
     async def delete(backend_id: str, name: str) -> None:
         backend = work.survey.up(backend_id)
         if backend is None or backend not in verified:
-            work.skip(f"{work.survey.name(backend_id)} is down, {_KEPT}")
+            work.skip(f"{work.survey.name(backend_id)} is not answering, {_KEPT}")
             return
         try:
             if not work.dry_run:
