@@ -6,6 +6,8 @@ import pytest
 from strew.errors import StartupError
 from strew.jobs import Jobs
 from strew.jobs.journal import StaleCatalog
+from strew.jobs.journal.listing import Listing
+from strew.jobs.journal.upkeep import Upkeep
 from strew.objects import Store
 from tests.support.journal import (
     away,
@@ -139,3 +141,48 @@ async def test_a_foreign_catalog_changes_nothing(rig, restore, tmp_path):
     with pytest.raises(StartupError, match=r"another store.*strew recover"):
         await Store.open(rig.options())
     assert everything_on(rig) == held
+
+
+async def test_gc_spares_a_backend_whose_journal_it_could_not_see(rig, restore):
+    with away(rig, *FIRST_HALF):
+        await put(rig, "real")
+    await restore()
+    for name in SECOND_HALF:
+        rig.faults(name).fail("list", prefix="journal/")
+    shards = set(rig.folder.glob("disk*/shards/*/*"))
+    await rig.open(grace=0)
+    job = await Jobs(rig.store).run("gc", {})
+    assert set(rig.folder.glob("disk*/shards/*/*")) == shards
+    assert not job.ok
+
+
+@pytest.mark.parametrize("is_newer", [False, True])
+async def test_another_stores_disk_is_neither_pruned_nor_believed(rig, tmp_path, is_newer):
+    other = Rig(tmp_path / "other")
+    for one in (rig, other) if is_newer else (other, rig):
+        await put(one, "key")
+    await other.close()
+    await rig.open()
+    rig.wipe("disk1")
+    (other.folder / "disk1").rename(rig.folder / "disk1")
+    theirs = shard_files(rig, disk="disk1")
+    await checkpoint(rig)
+    assert shard_files(rig, disk="disk1") == theirs
+
+
+async def test_a_backend_that_goes_down_while_it_is_listed_keeps_its_journal(rig, monkeypatch):
+    await put(rig, "key")
+    list_all = Listing.of
+
+    async def list_and_lose(backends):
+        listing = await list_all(backends)
+        rig.faults("disk1").fail("get", prefix="strew.json")
+        await rig.store.backends.probe()
+        return listing
+
+    for path in shard_files(rig, disk="disk2"):
+        path.unlink()
+    kept = shard_files(rig, disk="disk1")
+    monkeypatch.setattr(Listing, "of", list_and_lose)
+    assert not await Upkeep(rig.store).tend(verify=False, may_renew=False)
+    assert shard_files(rig, disk="disk1") == kept

@@ -56,6 +56,15 @@ class Listing:
         listing.entries = {entry.id: entry for entry in sorted(listing.holdings)}
         return listing
 
+    def keep_only(self, backends: list[WatchedBackend]) -> None:
+        """Take the others not to have answered."""
+        self.answered = backends
+        for entry, holdings in list(self.holdings.items()):
+            holdings[:] = [holding for holding in holdings if holding.backend in backends]
+            if not holdings:
+                del self.holdings[entry]
+                self.entries.pop(entry.id, None)
+
     def chain(self, base: str, head: str) -> list[Entry] | None:
         """The entries from `base` to `head`, or None if no trace of one is left."""
         chain = []

@@ -35,12 +35,14 @@ class Upkeep:
         await store.directory()
         ids = {backend: backend.id for backend in store.backends if not backend.is_down}
         listing = await Listing.of(ids)
+        # Another disk may have been mounted in a backend's place since its last probe.
+        await store.backends.probe(listing.answered)
         # After the listing: an entry is claimed before it is put, so ours are all known.
         state = await store.catalog.read(journal.load)
-        listing.answered = [b for b in listing.answered if b.id == ids[b] and not b.is_down]
+        listing.keep_only([b for b in listing.answered if b.id == ids[b] and not b.is_down])
         foreign = listing.foreign(state.generation, state.offered)
         holders = {holding.backend for entry in foreign for holding in listing.holdings[entry]}
-        if names := sorted(backend.name for backend in holders.intersection(listing.answered)):
+        if names := sorted(backend.name for backend in holders):
             self.stale = StaleCatalog(
                 f"The catalog is older than the journal on {', '.join(names)}: it is a backup, or "
                 "another has taken its place. Point the settings at the current catalog, or "
@@ -130,7 +132,8 @@ def _litter(
 async def _delete(backend: WatchedBackend, names: Iterable[str]) -> None:
     """What a backend fails to delete now is still obsolete at the next look."""
     remaining = iter(names)
-    while calls := [backend.delete(name) for name in islice(remaining, _DELETES_AT_ONCE)]:
+    while not backend.is_down and (batch := list(islice(remaining, _DELETES_AT_ONCE))):
+        calls = [backend.delete(name) for name in batch]
         try:
             done, late = await asyncio.wait([call.future for call in calls], timeout=_PATIENCE)
             if late or any(future.exception() for future in done):
