@@ -229,3 +229,16 @@ async def test_a_disk_that_was_replaced_while_unmounted_can_be_taken_back(site):
     await site.check()
     await lose_and_recover(site)
     await site.check()
+
+
+async def test_shards_given_up_by_mistake_make_up_for_damage_too(site):
+    await site.open()
+    await site.fill(100_000)
+    (segment,) = await site.segments()
+    first, second = site.holder(segment, 0), site.holder(segment, 1)
+    site.shard_path(segment, 2).unlink()
+    await site.cut_off(second)
+    (site.folder / first / "strew.json").unlink()
+    job = await site.jobs.finish(await site.jobs.backends.replace(first))
+    assert job.progress.counts["shards_found_again"] == 1
+    await site.check()

@@ -6,7 +6,7 @@ from strew.jobs.plans import TOO_FEW, Plan, plan_repair
 from strew.jobs.rewrite import carry_out
 from strew.jobs.survey import Case
 from strew.jobs.walk import Walk
-from strew.jobs.work import Work
+from strew.jobs.work import Skip, Work
 
 
 async def repair(work: Work) -> None:
@@ -17,7 +17,11 @@ async def repair(work: Work) -> None:
 async def repair_segment(work: Work, case: Case, plan: Plan) -> None:
     if plan.obstacle == TOO_FEW and not work.dry_run:
         await _adopt_strays(work, case)
-    await carry_out(work, case, plan)
+    try:
+        await carry_out(work, case, plan)
+    except Skip:
+        await _adopt_strays(work, case)
+        raise
     work.count("shards_rebuilt", len(plan.moves))
     if plan.shape:
         work.count("segments_widened")
