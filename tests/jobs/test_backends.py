@@ -193,3 +193,15 @@ async def test_a_bad_reload_changes_nothing(workers, tmp_path):
         await Jobs(store).backends.reload()
     assert "disk2, disk3" in mistake.value.message
     assert await store.directory() == before and len(list(store.backends)) == 3
+
+
+async def test_reload_does_not_count_on_a_backend_that_is_down(workers, tmp_path):
+    store = await workers()
+    bucket = await store.buckets.create("bucket", "root")
+    await store.objects.put(bucket, "key", Payload(chunked(b"data"), 4))
+    (tmp_path / "disk1").rename(tmp_path / "dead")
+    write_settings(tmp_path / "strew.toml", 1, 2, 4)
+    with refused("InvalidArgument"):
+        await Jobs(store).backends.reload()
+    write_settings(tmp_path / "strew.toml", 2, 3, 4)
+    assert (await Jobs(store).backends.reload()).removed == ["disk1"]

@@ -101,8 +101,11 @@ class BackendAdmin:
             changed=[name for name in new if name in old and new[name] is not old[name]],
         )
 
+        await self._store.backends.probe()
+        down = [b.name for b in self._store.backends if b.is_down]
+
         def announce(tx: Transaction) -> None:
-            _check_still_readable(tx, directory, reloaded.removed, new)
+            _check_still_readable(tx, directory, reloaded.removed, new, down)
             backends.enrol(tx, new)
             store.count_reload(tx)
 
@@ -149,13 +152,18 @@ def _refusal(found: Marker | None, expected: Marker) -> str | None:
 
 
 def _check_still_readable(
-    tx: Transaction, directory: Directory, removed: Collection[str], kept: Collection[str]
+    tx: Transaction,
+    directory: Directory,
+    removed: Collection[str],
+    kept: Collection[str],
+    down: Collection[str],
 ) -> None:
     names = {record.id: name for name, record in directory.backends.items()}
     for tally in tallies.every(tx):
         holders = [names.get(backend_id) for backend_id in tally.spread.backends]
-        left, taken = sum(h in kept for h in holders), sum(h in removed for h in holders)
-        if tally.bucket != tallies.ALL and left < tally.spread.k <= left + taken:
+        left = [holder for holder in holders if holder in kept]
+        taken, up = sum(h in removed for h in holders), sum(h not in down for h in left)
+        if tally.bucket != tallies.ALL and taken and up < tally.spread.k <= len(left) + taken:
             raise StrewError(
                 "InvalidArgument",
                 f"Nothing was changed. Without {', '.join(removed)}, some data could not be read. "
