@@ -85,9 +85,12 @@ def test_an_ipv4_caller_on_an_ipv6_socket_is_in_its_network():
     assert not allows(text, scope=SCOPE | {"client": None})
 
 
-@pytest.mark.parametrize("source", ["b/secret/x", "/b/secret/x", "b%2F%73ecret/x?versionId=1"])
+@pytest.mark.parametrize(
+    "source",
+    ["b/%C3%A9%20x%2B", "/b/%C3%A9+x%2B", "b/\xc3\xa9 x%2B", "b%2F%c3%a9 %78%2B?versionId=1"],
+)
 def test_a_copy_source_has_one_spelling(source):
-    text = document(Condition={"StringNotEquals": {"s3:x-amz-copy-source": "b/secret/x"}})
+    text = document(Condition={"StringNotEquals": {"s3:x-amz-copy-source": "b/é x+"}})
     assert not allows(text, headers={"x-amz-copy-source": source})
 
 

@@ -99,7 +99,8 @@ def _copy_source(facts: Facts) -> Fact:
     source = facts.headers.get("x-amz-copy-source")
     if source is None or facts.scope.get("method") != "PUT":
         return None
-    return unquote(source.partition("?versionId=")[0]).removeprefix("/")
+    path = source.partition("?")[0].replace("+", " ").encode("latin-1")
+    return unquote(path).removeprefix("/")
 
 
 def _key_id(facts: Facts) -> str | None:
