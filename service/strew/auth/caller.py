@@ -162,7 +162,10 @@ class Caller:
         if policy is None:
             return None
         tags = version.attributes.tags if version else _NOTHING
-        facts = Facts(self.principal, self._scope, self._headers, self._query, tags, stated or {})
+        stated = dict(stated or {})
+        if version and "Version" in action:  # A copy names its source's version in no query.
+            stated["s3:versionid"] = version.version_id
+        facts = Facts(self.principal, self._scope, self._headers, self._query, tags, stated)
         resource = bucket.name if key is None else f"{bucket.name}/{key}"
         effect = policy.effect_on(action, resource, facts)
         if effect == "Allow" and acl.blocks(bucket, "RestrictPublicBuckets") and policy.public:

@@ -55,5 +55,5 @@ async def open_version(
     action = "s3:GetObjectVersion" if version else "s3:GetObject"
     with visit.caller.hiding_absence(action, bucket, key):
         reading = await visit.store.objects.open(bucket, key, version, wanted, with_body=with_body)
-    visit.caller.require(action, bucket, key, reading.version, {"s3:versionid": version})
+    visit.caller.require(action, bucket, key, reading.version)
     return reading

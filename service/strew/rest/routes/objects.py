@@ -5,7 +5,7 @@ from typing import Annotated
 
 from fastapi import Header, Query, Response
 
-from strew.auth.facts import Fact
+from strew.auth.facts import Fact, tag_facts
 from strew.catalog.records import Attributes
 from strew.errors import StrewError
 from strew.objects.conditions import Condition
@@ -94,10 +94,14 @@ async def restore_version(
     visit: Visiting, bucket: str, key: str, version: Annotated[str, Query(min_length=1)]
 ) -> ObjectView:
     """Copy an old version to be its key's latest. The versions in between are kept."""
-    found = visit.bucket(bucket)
+    found, caller = visit.bucket(bucket), visit.caller
     with await open_version(visit, found, key, version) as source:
-        visit.caller.require("s3:PutObject", found, key)
-        owner = visit.caller.owner_of_new_object(found)
+        tags = source.version.attributes.tags
+        caller.require("s3:PutObject", found, key, facts=tag_facts(tags))
+        if tags:
+            caller.require("s3:GetObjectVersionTagging", found, key, source.version)
+            caller.require_with_upload("s3:PutObjectTagging", found, key, tag_facts(tags))
+        owner = caller.owner_of_new_object(found)
         return ObjectView.of(await visit.store.objects.restore(source, owner))
 
 

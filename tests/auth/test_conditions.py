@@ -1,0 +1,49 @@
+"""A condition holds by whichever request the same thing is done."""
+
+import pytest
+
+from tests.support.access import User, policy, statement
+
+
+@pytest.fixture(scope="module")
+def owner(server):
+    return User.new(server, can_create=True)
+
+
+@pytest.fixture
+def bucket(owner):
+    return owner.bucket(ObjectLockEnabledForBucket=True)
+
+
+@pytest.fixture
+def deny(owner, bucket):
+    def put(action, **condition):
+        denial = statement("Deny", "*", action, f"{bucket}/*", Condition=condition)
+        owner.s3.put_bucket_policy(Bucket=bucket, Policy=policy(denial))
+
+    return put
+
+
+@pytest.mark.parametrize("action", ["s3:GetObjectVersion", "s3:GetObjectVersionTagging"])
+def test_a_denied_version_can_be_neither_copied_nor_restored(owner, bucket, deny, action):
+    denied, free = (
+        owner.s3.put_object(Bucket=bucket, Key="k", Tagging="a=1")["VersionId"] for _ in range(2)
+    )
+    deny(action, StringEquals={"s3:VersionId": denied})
+    for version, allowed in ((denied, False), (free, True)):
+        source = {"x-amz-copy-source": f"{bucket}/k?versionId={version}"}
+        assert owner.send("PUT", f"/{bucket}/copy", headers=source).is_success == allowed
+        restore = f"/v1/buckets/{bucket}/restore/k?version={version}"
+        assert owner.rest("POST", restore).is_success == allowed
+
+
+@pytest.mark.parametrize("action", ["s3:PutObject", "s3:PutObjectTagging"])
+def test_a_restore_is_judged_by_the_tags_that_it_sets(owner, bucket, deny, action):
+    versions = {
+        team: owner.s3.put_object(Bucket=bucket, Key="k", Tagging=f"team={team}")["VersionId"]
+        for team in "ab"
+    }
+    deny(action, StringNotEquals={"s3:RequestObjectTag/team": "a"})
+    for team, status in (("a", 201), ("b", 403)):
+        restore = f"/v1/buckets/{bucket}/restore/k?version={versions[team]}"
+        assert owner.rest("POST", restore).status_code == status
