@@ -47,3 +47,14 @@ def test_a_restore_is_judged_by_the_tags_that_it_sets(owner, bucket, deny, actio
     for team, status in (("a", 201), ("b", 403)):
         restore = f"/v1/buckets/{bucket}/restore/k?version={versions[team]}"
         assert owner.rest("POST", restore).status_code == status
+
+
+def test_a_policy_against_overwrites_is_met_only_by_a_star(owner, bucket, deny):
+    deny("s3:PutObject", Null={"s3:if-none-match": "true"})
+    for send, path in (
+        (owner.send, f"/{bucket}/s3"),
+        (owner.rest, f"/v1/buckets/{bucket}/objects/rest"),
+    ):
+        assert send("PUT", path, headers={"if-none-match": "*"}).is_success
+        assert send("PUT", path, headers={"if-none-match": "*"}).status_code == 412
+        assert send("PUT", path, headers={"if-none-match": '"another"'}).status_code == 403

@@ -78,6 +78,11 @@ def lock_facts(retention: Retention | None, legal_hold: bool | None) -> dict[str
     return facts
 
 
+def only_if_new(if_none_match: str | None) -> Fact:
+    """Policies ask for this header to forbid overwrites, which only a star does."""
+    return "*" if if_none_match == "*" else None
+
+
 def _sent(name: bytes) -> Callable[[Facts], Fact]:
     def find(facts: Facts) -> Fact:
         values = (value for key, value in facts.scope.get("headers", ()) if key == name)
@@ -129,7 +134,7 @@ _SOURCES: dict[str, Callable[[Facts], Fact]] = {
     "s3:max-keys": _query("max-keys"),
     "s3:versionid": _query("versionId"),
     "s3:if-match": _header("if-match"),
-    "s3:if-none-match": _header("if-none-match"),
+    "s3:if-none-match": lambda facts: only_if_new(facts.headers.get("if-none-match")),
     "s3:objectcreationoperation": lambda facts: str(
         facts.query.keys().isdisjoint(("uploads", "partNumber"))
     ).lower(),

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from fastapi import Header, Query, Response
 
-from strew.auth.facts import Fact, tag_facts
+from strew.auth.facts import only_if_new, tag_facts
 from strew.catalog.records import Attributes
 from strew.errors import StrewError
 from strew.objects.conditions import Condition
@@ -37,7 +37,7 @@ async def put_object(
 ) -> ObjectView:
     """Store the body, of any size, with its Content-Type. The answer means that it is protected."""
     found, headers = visit.bucket(bucket), visit.request.headers
-    facts: dict[str, Fact] = {"s3:if-match": if_match, "s3:if-none-match": if_none_match}
+    facts = {"s3:if-match": if_match, "s3:if-none-match": only_if_new(if_none_match)}
     visit.caller.require("s3:PutObject", found, key, facts=facts)
     if "content-range" in headers:
         raise StrewError("InvalidRequest", "A PUT replaces the whole object, and takes no range.")
