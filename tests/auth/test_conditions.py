@@ -58,3 +58,12 @@ def test_a_policy_against_overwrites_is_met_only_by_a_star(owner, bucket, deny):
         assert send("PUT", path, headers={"if-none-match": "*"}).is_success
         assert send("PUT", path, headers={"if-none-match": "*"}).status_code == 412
         assert send("PUT", path, headers={"if-none-match": '"another"'}).status_code == 403
+
+
+def test_a_bulk_delete_is_judged_by_each_entrys_own_etag(owner, bucket, deny):
+    etag = owner.s3.put_object(Bucket=bucket, Key="k")["ETag"]
+    deny("s3:DeleteObject", Null={"s3:if-match": "true"})
+    document = "<Delete><Object><Key>k</Key></Object></Delete>"
+    assert owner.send("POST", f"/{bucket}?delete", document, {"if-match": etag}).status_code == 403
+    entries = {"Objects": [{"Key": "k", "ETag": etag}]}
+    assert owner.s3.delete_objects(Bucket=bucket, Delete=entries)["Deleted"]

@@ -73,10 +73,9 @@ def _deletion(call: Call, entry: Element) -> Deletion:
 
 def _refusal(call: Call, deletion: Deletion) -> StrewError | None:
     action = _DELETE_VERSION if deletion.version_id else _DELETE
+    facts = {"s3:versionid": deletion.version_id, "s3:if-match": deletion.condition.if_match}
     try:
-        call.caller.require(
-            action, call.bucket, deletion.key, facts={"s3:versionid": deletion.version_id}
-        )
+        call.caller.require(action, call.bucket, deletion.key, facts=facts)
     except StrewError as refusal:
         return refusal
     return None
