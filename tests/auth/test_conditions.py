@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.access import User, policy, statement
+from tests.support.access import User, policy, s3_error, statement
 
 
 @pytest.fixture(scope="module")
@@ -67,3 +67,13 @@ def test_a_bulk_delete_is_judged_by_each_entrys_own_etag(owner, bucket, deny):
     assert owner.send("POST", f"/{bucket}?delete", document, {"if-match": etag}).status_code == 403
     entries = {"Objects": [{"Key": "k", "ETag": etag}]}
     assert owner.s3.delete_objects(Bucket=bucket, Delete=entries)["Deleted"]
+
+
+def test_a_directive_has_one_spelling(owner, bucket, deny):
+    owner.s3.put_object(Bucket=bucket, Key="k")
+    deny("s3:PutObject", StringEquals={"s3:x-amz-metadata-directive": "REPLACE"})
+    for directive, code in (("REPLACE", "AccessDenied"), ("replace", "InvalidArgument")):
+        with s3_error(code):
+            owner.s3.copy_object(
+                Bucket=bucket, Key="copy", CopySource=f"{bucket}/k", MetadataDirective=directive
+            )

@@ -124,7 +124,7 @@ def _source_range(headers: Mapping[str, str]) -> ByteRange | None:
 
 
 def _replaces(headers: Mapping[str, str], directive: str) -> bool:
-    choice = headers.get(directive, "COPY").upper()
+    choice = headers.get(directive, "COPY")
     if choice not in ("COPY", "REPLACE"):
         raise StrewError("InvalidArgument", f"{directive} must be COPY or REPLACE.")
     return choice == "REPLACE"
