@@ -5,6 +5,7 @@ import socket
 from base64 import b64encode
 from hashlib import sha256
 from pathlib import Path
+from types import SimpleNamespace
 from zlib import crc32
 
 import httpx
@@ -12,8 +13,9 @@ import pytest
 
 import strew.s3.app  # noqa: F401 (fills the table)
 from strew.s3.routing import OPERATIONS
+from tests.support.access import User
 from tests.support.store import noise
-from tests.support.wire import fails_with, read_answer
+from tests.support.wire import Wire, fails_with, read_answer
 
 CHUNKS = [noise(70_000), noise(5)]
 DATA = b"".join(CHUNKS)
@@ -190,3 +192,23 @@ def test_a_form_redirects_to_its_target(s3, browser, bucket):
     result = f"bucket={bucket}&key=a+b&etag=%22d41d8cd98f00b204e9800998ecf8427e%22"
     assert answer.status_code == 303
     assert answer.headers["location"] == f"http://127.0.0.1/done%20%C3%A9?a=1&{result}#top"
+
+
+def test_blanks_around_a_header_are_neither_signed_nor_stored(wire, s3, bucket):
+    assert wire.request("PUT", f"/{bucket}/k", {"x-amz-meta-a": " b  c \t"}).status == 200
+    assert s3.head_object(Bucket=bucket, Key="k")["Metadata"] == {"a": "b  c"}
+
+
+def test_a_writer_does_not_create_a_bucket_that_goes_while_it_asks(server, s3, bucket):
+    key = User.new(server, grants={bucket: "write"})
+    writer = Wire(SimpleNamespace(port=server.port, access_key=key.key_id, secret_key=key.secret))
+    document = b"<CreateBucketConfiguration/>"
+    headers = {"content-length": len(document), "expect": "100-continue"}
+    with writer.connect() as connection:
+        connection.sendall(writer.head("PUT", f"/{bucket}", headers).raw)
+        assert connection.recv(100).startswith(b"HTTP/1.1 100")
+        s3.delete_bucket(Bucket=bucket)
+        connection.sendall(document)
+        assert read_answer(connection).status == 409
+    with fails_with("404"):
+        s3.head_bucket(Bucket=bucket)

@@ -20,6 +20,10 @@ def no_such_bucket() -> StrewError:
     return StrewError("NoSuchBucket", "The bucket does not exist.")
 
 
+def name_taken(name: str) -> StrewError:
+    return StrewError("BucketAlreadyExists", f"The bucket {name!r} exists already.")
+
+
 class Buckets:
     def __init__(
         self, catalog: Catalog, backends: Backends, keyring: Keyring, default: Scheme
@@ -44,7 +48,7 @@ class Buckets:
 
         def create(tx: Transaction) -> Bucket:
             if buckets.find(tx, name):
-                raise StrewError("BucketAlreadyExists", f"The bucket {name!r} exists already.")
+                raise name_taken(name)
             plain = Bucket(new_id()[-16:], name, owner, tx.now, self._default, config=config or {})
             bucket = replace(plain, scheme=scheme or self._default, lock_enabled=lock_enabled)
             if lock_enabled:

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from strew.catalog.records import Bucket, DefaultRetention, Grant, Scheme, Usage, Versioning
 from strew.errors import StrewError
+from strew.objects.buckets import name_taken
 from strew.rest.models import Answer, Wish, moment
 from strew.rest.visit import Visit, Visiting, guarded_router
 
@@ -99,6 +100,8 @@ async def create_bucket(
     owner = visit.caller.require_create(visit.directory, bucket)
     if wish.model_fields_set & _ADMIN_FIELDS:
         visit.caller.require_admin()
+    if bucket in visit.directory.buckets:
+        raise name_taken(bucket)
     made = await visit.store.buckets.create(
         bucket, owner, lock_enabled=bool(wish.object_lock), change=lambda new: _changed(new, wish)
     )

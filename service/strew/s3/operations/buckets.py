@@ -1,6 +1,7 @@
 """Listing, creating, finding and deleting buckets."""
 
 from strew.errors import StrewError
+from strew.objects.buckets import name_taken
 from strew.s3 import xml
 from strew.s3.call import Call
 from strew.s3.response import Response, xml_response
@@ -48,20 +49,25 @@ async def create_bucket(call: Call) -> Response:
     config = bucket_config(call, owner)
     lock_enabled = call.request.header_flag("x-amz-bucket-object-lock-enabled")
     await _check_configuration(call)
-    try:
-        await call.store.buckets.create(name, owner, lock_enabled=lock_enabled, config=config)
-    except StrewError as error:
-        existing = (await call.store.directory()).buckets.get(name)
-        taken = error.code == "BucketAlreadyExists"
-        if not (taken and existing and call.caller.holds(existing, "write")):
-            raise
-        # To answer 200 would say that the settings had been applied.
-        if lock_enabled > existing.lock_enabled or any(
-            existing.config.get(setting) != value for setting, value in config.items()
-        ):
-            message = "The bucket exists already, with other settings."
-            raise StrewError("BucketAlreadyOwnedByYou", message) from None
-    return Response(200, {"location": f"/{name}"})
+    created = Response(200, {"location": f"/{name}"})
+    # A writer was let in only to hear that the bucket exists, and it may have gone meanwhile.
+    if name not in call.directory.buckets:
+        try:
+            await call.store.buckets.create(name, owner, lock_enabled=lock_enabled, config=config)
+            return created
+        except StrewError as error:
+            if error.code != "BucketAlreadyExists":
+                raise
+    existing = (await call.store.directory()).buckets.get(name)
+    if not (existing and call.caller.holds(existing, "write")):
+        raise name_taken(name)
+    # To answer 200 would say that the settings had been applied.
+    if lock_enabled > existing.lock_enabled or any(
+        existing.config.get(setting) != value for setting, value in config.items()
+    ):
+        message = "The bucket exists already, with other settings."
+        raise StrewError("BucketAlreadyOwnedByYou", message)
+    return created
 
 
 @operation("HEAD", "bucket", action="s3:ListBucket")
