@@ -106,3 +106,10 @@ def test_a_change_to_a_key_holds_at_once_on_both_ports_and_for_its_links(server,
         assert reads() == {bool(grants)}
     admin.rest("DELETE", f"/v1/keys/{user.key_id}").raise_for_status()
     assert reads() == {False}
+
+
+def test_a_public_object_does_not_name_the_backends(server, users):
+    bucket = filled_bucket(users["admin"])
+    users["admin"].s3.put_object_acl(Bucket=bucket, Key="k", ACL="public-read")
+    assert User(server).rest("GET", f"/v1/buckets/{bucket}/objects/k").status_code == 200
+    assert User(server).rest("GET", f"/v1/buckets/{bucket}/placement/k").status_code == 401

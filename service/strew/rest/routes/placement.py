@@ -16,7 +16,7 @@ from strew.objects.limits import MAX_PAGE
 from strew.rest.keyed import VersionId, keyed, open_version
 from strew.rest.models import Answer
 from strew.rest.routes.listings import ObjectView
-from strew.rest.visit import Visit, Visiting, guarded_router
+from strew.rest.visit import Visit, Visiting, guarded_router, needs_key
 
 router = guarded_router("/v1/buckets/{bucket}", ["objects"])
 
@@ -67,6 +67,8 @@ async def get_placement(
     limit: Annotated[int, Query(ge=1, le=MAX_PAGE, description="Segments.")] = 100,
 ) -> PlacementPage:
     """Where each shard is, and how many more losses the object survives."""
+    if visit.caller.principal.anonymous:  # To publish an object is not to name the backends.
+        raise needs_key()
     reading = await open_version(visit, visit.bucket(bucket), key, version, with_body=False)
     found = reading.version
     if visit.caller.principal.admin:  # A probe can cost money, so others see the last one's result.
