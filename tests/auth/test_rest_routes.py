@@ -113,3 +113,14 @@ def test_a_public_object_does_not_name_the_backends(server, users):
     users["admin"].s3.put_object_acl(Bucket=bucket, Key="k", ACL="public-read")
     assert User(server).rest("GET", f"/v1/buckets/{bucket}/objects/k").status_code == 200
     assert User(server).rest("GET", f"/v1/buckets/{bucket}/placement/k").status_code == 401
+
+
+def test_a_key_that_is_revoked_before_its_body_arrives_changes_nothing(server, users):
+    leaver = User.new(server, admin=True)
+
+    def body():
+        yield b"{"
+        users["admin"].rest("DELETE", f"/v1/keys/{leaver.key_id}").raise_for_status()
+        yield b'"admin": true}'
+
+    assert leaver.rest("POST", "/v1/keys", content=body()).status_code == 401

@@ -64,12 +64,15 @@ class _GuardedRoute(APIRoute):
 
         async def guarded(request: Request) -> Response:
             request.scope["operation"] = self.name
-            visit = request.scope["visit"] = await Visit.begin(request)
+            visit = await Visit.begin(request)
             self._refuse_unknown_parameters(request)
+            if self.body_field:
+                request = await with_checked_json(request)
+                # A body can take hours, and its key may have been revoked meanwhile.
+                visit = await Visit.begin(request)
+            request.scope["visit"] = visit
             try:
-                return await handle(
-                    await with_checked_json(request) if self.body_field else request
-                )
+                return await handle(request)
             except StrewError as error:
                 if error.code == "AccessDenied" and visit.caller.principal.anonymous:
                     raise needs_key() from None
