@@ -1,6 +1,5 @@
 """Turns a request's headers into an object's attributes, and those back into headers."""
 
-import re
 from base64 import b64encode
 from collections.abc import Mapping
 
@@ -81,7 +80,7 @@ def quoted(etag: str) -> str:
 def _stored_headers(headers: Mapping[str, str]) -> dict[str, str]:
     stored = {n: _text(headers[n]) for n in (*CONTENT_HEADERS, REDIRECT) if headers.get(n)}
     if "aws-chunked" in stored.get("content-encoding", ""):
-        codings = re.split(r"\s*,\s*", stored.pop("content-encoding"))
+        codings = map(str.strip, stored.pop("content-encoding").split(","))
         if rest := ", ".join(coding for coding in codings if coding != "aws-chunked"):
             stored["content-encoding"] = rest
     return stored
