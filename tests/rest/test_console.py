@@ -2,7 +2,6 @@
 
 import random
 import re
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlencode
 
@@ -303,7 +302,7 @@ def test_a_key_is_made_and_used_and_revoked(browser, store, page):
 
 
 def test_a_dead_disk_is_seen_and_replaced(page, store, api):
-    shutil.rmtree(store.folder / "b2")
+    (store.folder / "b2").rename(store.folder / "b2-pulled")
     (store.folder / "b2").mkdir()
     sign_in(page)
     expect(page.locator(".verdict")).to_contain_text(re.compile("less protection|at risk"))
