@@ -2,11 +2,11 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 
 from strew.catalog import backends as backend_rows
 from strew.catalog import data_keys, directory, store
-from strew.catalog.database import Catalog
+from strew.catalog.database import Catalog, CatalogUnavailable
 from strew.catalog.records import Directory
 from strew.errors import StartupError
 from strew.objects.buckets import Buckets
@@ -19,6 +19,9 @@ from strew.segments.options import StoreOptions
 from strew.segments.path import DataPath
 
 log = logging.getLogger(__name__)
+
+_WATCH_INTERVAL = 0.25
+_USAGE_INTERVAL = 5.0
 
 
 class Store:
@@ -109,9 +112,9 @@ class Store:
         await self._unlock()
         await self.use_backends(specs)
         chores = (
-            self.backends.watch(),
-            self.backends.keep_counting_usage(),
-            self.data.holds.keep_renewing(),
+            _repeat(self.backends.watch, _WATCH_INTERVAL),
+            _repeat(self.backends.count_usage, _USAGE_INTERVAL),
+            _repeat(self.data.holds.renew, self.data.holds.interval),
         )
         self._chores = [asyncio.create_task(chore) for chore in chores]
 
@@ -130,3 +133,14 @@ class Store:
         if not await self.catalog.read(data_keys.any_in_use):
             fault += " No data is encrypted yet, so `strew master-key forget` can drop the key."
         raise StartupError(fault)
+
+
+async def _repeat(chore: Callable[[], Awaitable[None]], interval: float) -> None:
+    while True:
+        await asyncio.sleep(interval)
+        try:
+            await chore()
+        except CatalogUnavailable:
+            pass  # The catalog has said so in the log.
+        except Exception:
+            log.exception("A background chore failed, and will be tried again")

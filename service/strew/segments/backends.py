@@ -1,7 +1,6 @@
 """The store's backends: who they are, and whether they are there."""
 
 import asyncio
-import contextlib
 import logging
 import statistics
 import time
@@ -21,12 +20,10 @@ __all__ = ["BackendSpec", "Backends"]
 
 log = logging.getLogger(__name__)
 
-_TICK = 0.25
 _PROBE_PATIENCE = 2.0
 _PROBE_TIMEOUT = 10.0
 # A provider charges for each probe, and any failed call brings the next one forward.
 _PROBE_INTERVALS = {"free": 2.0, "paid": 15.0, "down": 1.0}
-_USAGE_INTERVAL = 5.0
 _SLUGGISH_FLOOR = 0.1
 _SLUGGISH_RATIO = 8
 
@@ -120,20 +117,12 @@ class Backends:
             backend.used = used[backend.id]
 
     async def watch(self) -> None:
-        """Time out calls and probe, until cancelled."""
-        while True:
-            await asyncio.sleep(_TICK)
-            for backend in self:
-                backend.expire(self._timeout)
-                if backend not in self._probes and self._probe_is_due(backend):
-                    self._start_probe(backend)
-            self._find_sluggish()
-
-    async def keep_counting_usage(self) -> None:
-        while True:
-            await asyncio.sleep(_USAGE_INTERVAL)
-            with contextlib.suppress(StrewError):
-                await self.count_usage()
+        """Time out calls, and start the probes that are due."""
+        for backend in self:
+            backend.expire(self._timeout)
+            if backend not in self._probes and self._probe_is_due(backend):
+                self._start_probe(backend)
+        self._find_sluggish()
 
     def close(self) -> None:
         for probe in self._probes.values():

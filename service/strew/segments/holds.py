@@ -1,12 +1,12 @@
 """Keeps gc away from the segments that a transfer is still using."""
 
-import asyncio
-import contextlib
 from collections.abc import Iterable
 
 from strew.catalog import segments
 from strew.catalog.database import Catalog
-from strew.errors import StrewError
+
+# Other writes wait while a page is renewed, and a terabyte is over 100,000 segments.
+_PAGE = 500
 
 
 class Hold:
@@ -34,7 +34,8 @@ class Holds:
 
     def __init__(self, catalog: Catalog, grace: float) -> None:
         self._catalog = catalog
-        self._interval = max(grace / 4, 0.05)
+        self.interval = max(grace / 4, 0.05)
+        """How often `renew` is due."""
         self._open: set[Hold] = set()
 
     def new(self) -> Hold:
@@ -43,9 +44,7 @@ class Holds:
     def segments(self) -> set[str]:
         return set().union(*(hold.segments for hold in self._open))
 
-    async def keep_renewing(self) -> None:
-        while True:
-            await asyncio.sleep(self._interval)
-            if held := self.segments():
-                with contextlib.suppress(StrewError):
-                    await self._catalog.write(segments.keep, held)
+    async def renew(self) -> None:
+        held = list(self.segments())
+        for start in range(0, len(held), _PAGE):
+            await self._catalog.write(segments.keep, held[start : start + _PAGE])
