@@ -4,6 +4,7 @@ from collections import Counter
 import pytest
 
 from strew.catalog.records import Scheme
+from strew.segments import writer
 from strew_backends import Denied, Full, Unreachable
 from tests.support.store import noise, refused
 
@@ -123,3 +124,16 @@ async def test_a_backend_at_its_capacity_takes_no_more(rig):
     await rig.open()
     holders = [(await write(rig, f"key{n}"))[1] for n in range(4)]
     assert ["disk1" in names for names in holders] == [True, True, False, False]
+
+
+async def test_a_slow_line_is_not_judged_by_its_small_puts(rig, monkeypatch):
+    monkeypatch.setattr(writer, "_LEAST_PATIENCE", 0.01)
+    monkeypatch.setattr(writer, "_CHECK_INTERVAL", 0.01)
+    store = await rig.open()
+    for backend in store.backends:
+        backend.health.write_latency(1 << 20).record(60)
+        for _ in range(100):
+            backend.health.write_latency(100).record(0.001)
+    rig.faults("disk1").delay(0.5, "put")
+    await rig.put("key", noise(4 << 20))
+    assert [len(segment.shards) for segment in await rig.segments_of("key")] == [6]

@@ -45,7 +45,7 @@ class Health:
         """Calls that were given up on, and are still running."""
         self.sluggish = False
         """Whether it answers, but far more slowly than others of its kind."""
-        self.write_latency = Latency()
+        self._write_latencies = (Latency(), Latency())
         self.read_latencies = (Latency(), Latency())
         self._failures = 0
         self._write_refusal: str | None = None
@@ -54,6 +54,9 @@ class Health:
 
     def read_latency(self, size: int) -> Latency:
         return self.read_latencies[size > _LARGE]
+
+    def write_latency(self, size: int) -> Latency:
+        return self._write_latencies[size > _LARGE]
 
     def succeeded(self) -> None:
         self._failures = 0

@@ -105,7 +105,7 @@ class WatchedBackend:
         self.traffic["puts"] += 1
         self.traffic["bytes_written"] += len(data)
         self.used += len(data)
-        latency = self.health.write_latency
+        latency = self.health.write_latency(len(data))
         return self._start(self._writers, latency, self.spec.backend.put, name, memoryview(data))
 
     def delete(self, name: str) -> Call[None]:

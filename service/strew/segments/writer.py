@@ -146,7 +146,8 @@ class ShardPuts:
     def _is_late(self, put: _Put) -> bool:
         if self._slowest is None:
             return False  # All are slow, so the fault is not this backend's.
-        usual = put.backend.health.write_latency.well_past_usual(_LEAST_PATIENCE, _LEAST_PATIENCE)
+        latency = put.backend.health.write_latency(self._size)
+        usual = latency.well_past_usual(_LEAST_PATIENCE, _LEAST_PATIENCE)
         if time.monotonic() - put.started < max(usual, _LATE_RATIO * self._slowest):
             return False
         put.backend.mark_late(put.call)

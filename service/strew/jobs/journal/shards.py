@@ -58,7 +58,7 @@ def is_willing(backend: WatchedBackend) -> bool:
 
 
 def is_too_slow(backend: WatchedBackend) -> bool:
-    return (backend.health.write_latency.mean or 0) > _MOST_PATIENCE
+    return (backend.health.write_latency(0).mean or 0) > _MOST_PATIENCE
 
 
 class Puts:
@@ -88,7 +88,7 @@ class Puts:
             durations |= {puts[future]: elapsed for future in done if not future.exception()}
             if len(durations) >= fewest:
                 usual = statistics.median(durations.values())
-                if all(elapsed > _patience(puts[future], usual) for future in waiting):
+                if all(elapsed > _patience(puts[f], len(shards[0]), usual) for f in waiting):
                     break
         return [backend for backend in targets if backend not in durations]
 
@@ -97,8 +97,8 @@ class Puts:
         answered.exception()  # If it came late, nobody else looks at it.
 
 
-def _patience(backend: WatchedBackend, others_took: float) -> float:
-    usual = backend.health.write_latency.well_past_usual(_LEAST_PATIENCE, _LEAST_PATIENCE)
+def _patience(backend: WatchedBackend, size: int, others_took: float) -> float:
+    usual = backend.health.write_latency(size).well_past_usual(_LEAST_PATIENCE, _LEAST_PATIENCE)
     return max(min(usual, _MOST_PATIENCE), _LATE_RATIO * others_took)
 
 
