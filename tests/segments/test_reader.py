@@ -1,4 +1,5 @@
 import asyncio
+import weakref
 
 from strew.objects.payload import Payload
 from strew.objects.reading import ByteRange
@@ -116,3 +117,28 @@ async def test_stalled_transfers_neither_break_the_budget_nor_starve_the_rest(ri
     assert await rig.get("slow9") == DATA
     assert peak <= 16 << 20
     assert memory.reading.used == memory.incoming.used == memory.coding.used == 0
+
+
+async def test_stalled_uploads_keep_little_outside_the_budget(rig):
+    store, bucket = await rig.open(memory=8 << 20), await rig.bucket()
+    go_on, stalled, alive = asyncio.Event(), asyncio.Semaphore(0), []
+
+    class Chunk(bytearray):
+        pass
+
+    async def body():
+        for _ in range(14):
+            chunk = Chunk(1 << 16)
+            alive.append(weakref.ref(chunk))
+            yield chunk
+        stalled.release()
+        await go_on.wait()
+
+    puts = asyncio.gather(*(store.objects.put(bucket, f"k{n}", Payload(body())) for n in range(20)))
+    for _ in range(20):
+        await stalled.acquire()
+    await store.data.cpu.run(int)
+    kept = sum(len(chunk() or b"") for chunk in alive)
+    go_on.set()
+    await puts
+    assert kept <= 8 << 20

@@ -21,7 +21,7 @@ class Content(NamedTuple):
 async def receive(
     data: DataPath, bucket: Bucket, payload: Payload, customer_key: bytes | None, hold: Hold
 ) -> Content:
-    digester = Digester(payload, data.cpu)
+    digester = Digester(payload, data.cpu, data.intake.room_beside)
     chunks, nonce = digester.chunks(), None
     if customer_key:
         nonce = customer_keys.new_nonce()

@@ -36,8 +36,10 @@ class Payload:
 class Digester:
     """Passes a payload's chunks on, and hashes them meanwhile on another core."""
 
-    def __init__(self, payload: Payload, cpu: Threads) -> None:
+    def __init__(self, payload: Payload, cpu: Threads, room: int = _BATCH_BYTES) -> None:
+        """It gathers at most about `room` bytes before it has them hashed."""
         self.size = 0
+        self._batch_bytes = max(_INLINE_BYTES + 1, min(room, _BATCH_BYTES))
         self._payload = payload
         self._cpu = cpu
         self._hashers: dict[str, checksums.Hasher] = {"MD5": hashlib.md5(usedforsecurity=False)}
@@ -57,7 +59,7 @@ class Digester:
             if declared is not None and self.size > declared:
                 raise StrewError("IncompleteBody", f"The body runs past its {declared:,} bytes.")
             self._batch.append(chunk)
-            if self.size - handed_over >= _BATCH_BYTES or len(self._batch) >= _BATCH_CHUNKS:
+            if self.size - handed_over >= self._batch_bytes or len(self._batch) >= _BATCH_CHUNKS:
                 await self._hand_over()
                 handed_over = self.size
             yield chunk

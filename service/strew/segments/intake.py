@@ -40,6 +40,11 @@ class Intake:
         self._streams: set[_Stream] = set()
         self._filling = 0
 
+    @property
+    def room_beside(self) -> int:
+        """What one more upload may keep outside the budget: less, the more there are."""
+        return self._budget.total // (4 * (len(self._streams) + 1))
+
     async def write(self, bucket: Bucket, body: AsyncIterable[Buffer], hold: Hold) -> list[Extent]:
         """Make a body durable. Until a commit attaches the extents, only `hold` keeps them."""
         stream = _Stream(bucket, hold)
