@@ -4,6 +4,7 @@ import sqlite3
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
+from sqlalchemy import text
 
 from strew.catalog import store, tables
 from strew.catalog.database import Catalog
@@ -92,3 +93,11 @@ async def test_a_newer_or_damaged_catalog_is_refused_with_the_cause(tmp_path):
     path.write_bytes(b"not a database" * 100)
     with pytest.raises(StartupError, match="strew recover"):
         await migrate()
+
+
+@pytest.mark.parametrize(("setting", "used"), [("off", "on"), ("remote_apply", "remote_apply")])
+async def test_a_commit_is_synced_however_postgresql_is_tuned(postgres_url, setting, used):
+    catalog = Catalog(f"{postgres_url}?options=-csynchronous_commit%3D{setting}")
+    assert await catalog.read(lambda tx: tx.value(text("SHOW synchronous_commit"))) == setting
+    assert await catalog.write(lambda tx: tx.value(text("SHOW synchronous_commit"))) == used
+    await catalog.close()

@@ -130,9 +130,12 @@ class PostgreSQL(Database):
 
     def begin_write(self, connection: Any) -> None:
         # The time-out frees the lock from a gateway that freezes while it holds it.
+        # A server that was tuned not to sync would lose acknowledged writes in a crash.
         connection.execute(
             "BEGIN ISOLATION LEVEL READ COMMITTED;"
             " SET LOCAL idle_in_transaction_session_timeout = '20s';"
+            " SELECT set_config('synchronous_commit', 'on', true)"
+            " WHERE current_setting('synchronous_commit') = 'off';"
             f" SELECT pg_advisory_xact_lock({_WRITE_LOCK})"
         )
 
