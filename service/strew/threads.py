@@ -49,10 +49,11 @@ class Threads:
 
     def start(self, function: Callable[..., T], *args: Any) -> Call[T]:
         call = Call(function, args)
+        if len(self._threads) < min(self._unfinished + 1, self._limit):
+            thread = threading.Thread(target=self._work, name=self._name, daemon=True)
+            thread.start()  # It counts only once started: the system may have none to spare.
+            self._threads.append(thread)
         self._unfinished += 1
-        if len(self._threads) < min(self._unfinished, self._limit):
-            self._threads.append(threading.Thread(target=self._work, name=self._name, daemon=True))
-            self._threads[-1].start()
         self._queue.put(call)
         return call
 
