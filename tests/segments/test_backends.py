@@ -68,6 +68,25 @@ async def test_an_empty_or_foreign_catalog_is_refused(rig, tmp_path, fault):
     assert files_under(rig.folder) == before
 
 
+async def test_no_store_is_founded_beside_one_that_may_only_be_out_of_reach(rig, tmp_path):
+    await rig.open()
+    await rig.close()
+    rig.catalog_url = f"sqlite:///{tmp_path}/empty.db"
+    rig.wipe("disk1", "disk2")
+    for name in ("disk3", "disk4", "disk5", "disk6"):
+        rig.faults(name).fail()
+    before = files_under(rig.folder)
+    with pytest.raises(StartupError, match=r"`strew recover`.*disk6: injected"):
+        await rig.open()
+    assert files_under(rig.folder) == before
+
+
+async def test_a_new_store_starts_with_a_backend_away(rig):
+    rig.faults(rig.add_disk()).fail()
+    await rig.open()
+    await rig.put("key", b"content")
+
+
 async def test_transfers_under_way_outlive_a_reload_that_changes_every_backend(rig):
     store = await rig.open(read_backends=lambda: [replace(one) for one in rig.specs.values()])
     await rig.put("old", data := noise(300_000))

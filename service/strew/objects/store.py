@@ -108,7 +108,7 @@ class Store:
         reloads = await self.catalog.read(store.reloads)
         specs = await self._reloaded_backends(reloads) or self.options.backends
         self.backends.attach(specs)
-        await self.backends.identify_store()
+        await self.backends.identify_store(self.options.scheme.k)
         await self._unlock()
         await self.use_backends(specs)
         chores = (

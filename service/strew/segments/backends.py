@@ -58,32 +58,44 @@ class Backends:
             self._probed_at.pop(backend, None)
             backend.close()
 
-    async def read_markers(self) -> dict[str, Marker]:
-        """The markers of the backends that answer and have one, by name."""
+    async def identify_store(self, k: int) -> None:
+        """Make sure that the catalog and the backends are of one store, founding it if need be.
+
+        Any `k` backends can hold a store that is yet to be recovered.
+        """
+        for patience in (_PROBE_PATIENCE, _PROBE_TIMEOUT):
+            # Markers first: a gateway that founds the store writes the catalog before any marker.
+            stores, silent = await self._read_markers(patience)
+            known = await self._catalog.read(store.store_id)
+            if stores and known not in stores:
+                fault = "is empty" if known is None else "belongs to another store"
+                raise StartupError(
+                    f"The backends hold a store, but the catalog {fault}. Nothing was changed. "
+                    "Point the settings at the right catalog, or rebuild it with `strew recover`."
+                )
+            if known or len(silent) < min(k, len(self.by_name)):
+                self.store_id = known or await self._catalog.write(store.create_store)
+                return
+        raise StartupError(
+            "The catalog is empty, and backends that do not answer may hold a store that needs "
+            f"`strew recover`. Nothing was changed. {'; '.join(silent)}."
+        )
+
+    async def _read_markers(self, patience: float) -> tuple[set[str], list[str]]:
+        """The stores that the markers name, and for each backend that does not answer, why."""
         calls = {backend: backend.probe(read_marker) for backend in self}
-        futures = [call.future for call in calls.values()]
-        await asyncio.wait(futures, timeout=_PROBE_PATIENCE)
-        markers = {}
+        await asyncio.wait([call.future for call in calls.values()], timeout=patience)
+        stores, silent = set(), []
         for backend, call in calls.items():
             if not call.future.done():
                 backend.mark_late(call)
                 call.abandon()
-            elif not call.future.exception() and (marker := call.future.result()):
-                markers[backend.name] = marker
-        return markers
-
-    async def identify_store(self) -> None:
-        """Make sure that the catalog and the backends are of one store, founding it if need be."""
-        # Markers first: a gateway that founds the store writes the catalog before any marker.
-        stores = {marker.store for marker in (await self.read_markers()).values()}
-        known = await self._catalog.read(store.store_id)
-        if stores and known not in stores:
-            fault = "is empty" if known is None else "belongs to another store"
-            raise StartupError(
-                f"The backends hold a store, but the catalog {fault}. Nothing was changed. Point "
-                "the settings at the right catalog, or rebuild it with `strew recover`."
-            )
-        self.store_id = known or await self._catalog.write(store.create_store)
+                silent.append(f"{backend.name}: no answer in {patience:g} s")
+            elif error := call.future.exception():
+                silent.append(f"{backend.name}: {error}")
+            elif marker := call.future.result():
+                stores.add(marker.store)
+        return stores, silent
 
     def follow(self, records: Mapping[str, BackendRecord]) -> None:
         for backend in self:
