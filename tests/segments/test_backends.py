@@ -3,9 +3,10 @@ from dataclasses import replace
 
 import pytest
 
+from strew.catalog import journal
 from strew.catalog.store import count_reload
 from strew.errors import StartupError
-from strew_backends import Unreachable
+from strew_backends import Space, Unreachable
 from tests.support.store import Rig, noise
 
 
@@ -106,3 +107,12 @@ async def test_transfers_under_way_outlive_a_reload_that_changes_every_backend(r
     assert [len(segment.shards) for segment in await rig.segments_of("new")] == [6]
     with pytest.raises(Unreachable, match="closed"):
         await replaced[0].get("shards/any").future
+
+
+async def test_shards_leave_room_for_a_snapshot_of_a_large_catalog(rig):
+    rig.faults(rig.add_disk()).space = lambda: Space(4 << 40, 1 << 30)
+    store = await rig.open()
+    assert store.backends.named("disk1").state == "up"
+    await store.catalog.write(journal.save, journal.State(snapshot_weight=1 << 30))
+    await store.backends.count_usage()
+    assert store.backends.named("disk1").state == "full"

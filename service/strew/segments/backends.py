@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 
 from strew.catalog import backends as backend_rows
-from strew.catalog import store, tallies
+from strew.catalog import journal, store, tallies
 from strew.catalog.database import Catalog
 from strew.catalog.records import BackendRecord
 from strew.errors import StartupError, StrewError
@@ -125,8 +125,10 @@ class Backends:
 
     async def count_usage(self) -> None:
         used = await self._catalog.read(tallies.bytes_by_backend)
+        state = await self._catalog.lookup(journal.load)
         for backend in self:
             backend.used = used[backend.id]
+            backend.journal_size = state.snapshot_weight + state.changes_weight
 
     async def watch(self) -> None:
         """Time out calls, and start the probes that are due."""

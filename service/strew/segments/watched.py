@@ -18,7 +18,7 @@ T = TypeVar("T")
 _CLOSED = "the backend was closed"
 _THREADS = 8
 _LIST_PAGE = 1000
-# Shards leave this much room, so that the catalog's journal can still be written.
+# Shards leave at least this much room for the catalog's journal. Without it, gc frees nothing.
 _RESERVE = 64 << 20
 
 
@@ -49,6 +49,8 @@ class WatchedBackend:
         self.measured: Space | None = None
         self.used = 0
         """Bytes of this store's shards."""
+        self.journal_size = 0
+        """About what the journal's next snapshot takes."""
         self.traffic: Counter[str] = Counter()
         self.needs_probe = False
         # Apart, so that slow syncs hold up no read, and nothing holds up a probe.
@@ -93,7 +95,8 @@ class WatchedBackend:
         space = self.space
         if self.health.full:
             return False
-        return space is None or space.free - min(_RESERVE, space.total // 100) >= size
+        reserve = max(_RESERVE, self.journal_size)
+        return space is None or space.free - min(reserve, space.total // 100) >= size
 
     def get(self, name: str, start: int = 0, length: int | None = None) -> Call[bytes]:
         latency = None if length is None else self.health.read_latency(length)
