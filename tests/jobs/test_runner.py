@@ -214,6 +214,14 @@ async def test_schedules_wait_their_interval_and_an_idle_store_writes_nothing(
     assert not any(s.backend.calls["put"] + s.backend.calls["delete"] for s in site.specs.values())
 
 
+async def test_schedules_go_on_after_the_clock_is_put_back(site):
+    await site.open()
+    site.ahead = 365 * DAY
+    assert not await queued(site)
+    site.ahead = 0
+    assert {job.kind for job in await queued(site)} == {"gc", "scrub"}
+
+
 async def test_repair_is_scheduled_only_for_work_that_can_be_done(site):
     await site.open(jobs={"gc": None})
     await site.fill(100_000)

@@ -186,12 +186,17 @@ def fired(tx: Transaction) -> dict[str, float]:
     return dict(tx.rows(_FIRED))
 
 
+def is_due(fired_at: float, interval: float, now: float) -> bool:
+    """A time in the future is from a clock that was wrong, and is not waited for."""
+    return abs(now - fired_at) >= interval
+
+
 def fire(tx: Transaction, name: str, interval: float, request: Request) -> None:
     """Queue a schedule's job if it is due. A new schedule first waits out its interval."""
     at = fired(tx).get(name)
     if at is None:
         tx.execute(insert(job_schedules).values(name=name, fired=tx.now))
-    elif at + interval <= tx.now:
+    elif is_due(at, interval, tx.now):
         tx.execute(update(job_schedules).where(job_schedules.c.name == name).values(fired=tx.now))
         add_unless_open(tx, request)
 

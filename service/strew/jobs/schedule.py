@@ -61,7 +61,7 @@ class Scheduler:
         await self._schedule_repair(survey)
         fired = await self._catalog.lookup(jobs.fired)
         for name, interval, request in self._schedules(survey):
-            due = name in fired and fired[name] + interval <= survey.now
+            due = name in fired and jobs.is_due(fired[name], interval, survey.now)
             if name not in fired or (due and await self._has_work(survey, request)):
                 if name == "gc" and await self._sweep_is_due(survey.now, interval):
                     request = request._replace(parameters={"orphans": True})
