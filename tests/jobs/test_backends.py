@@ -7,7 +7,7 @@ import pytest
 
 from strew.catalog import segments as segment_rows
 from strew.catalog.records import Scheme
-from strew.jobs import Jobs
+from strew.jobs import Jobs, drain
 from strew.objects import Store
 from strew.objects.payload import Payload
 from strew.server.settings import load_settings
@@ -103,6 +103,23 @@ async def test_drain_takes_along_an_upload_in_progress(site):
     await put
     assert "disk1" not in await held(site)
     assert await site.get("key") == content
+
+
+async def test_drain_does_not_vouch_for_a_backend_that_was_replaced_meanwhile(site, monkeypatch):
+    await site.open()
+    await site.fill(100_000)
+    await site.lose("disk1")
+    carry_out = drain.carry_out
+
+    async def meddling(*args):
+        await carry_out(*args)
+        await site.jobs.backends.replace("disk1")
+        await site.fill(100_000)
+
+    monkeypatch.setattr(drain, "carry_out", meddling)
+    job = await site.jobs.run("drain", {"backend": "disk1"})
+    assert "disk1" in await held(site)
+    assert job.error == "disk1 is no longer draining."
 
 
 async def test_drain_refuses_to_leave_a_bucket_unable_to_write(site):

@@ -12,13 +12,20 @@ from strew.jobs.work import Work
 
 async def drain(work: Work) -> None:
     name = work.parameters["backend"]
-    record = next((r for r in work.survey.records.values() if r.name == name), None)
-    if record is None or not (record.draining or work.dry_run):
-        raise StrewError("OperationAborted", f"{name} is no longer draining.")
-    await Walk(work, partial(_plan, record.id), _drain_segment, with_idle=True).run()
+    backend_id = await _draining(work, name)
+    await Walk(work, partial(_plan, backend_id), _drain_segment, with_idle=True).run()
     await work.spread_journal()
+    await _draining(work, name)  # If it was replaced meanwhile, it has been taking shards.
     if not (work.progress.skipped or work.dry_run):
         work.note(f"{name} holds nothing that is needed. Take it out of the settings, and reload.")
+
+
+async def _draining(work: Work, name: str) -> str:
+    """The id of a backend, which must still be draining."""
+    record = (await work.store.directory()).backends.get(name)
+    if record is None or not (record.draining or work.dry_run):
+        raise StrewError("OperationAborted", f"{name} is no longer draining.")
+    return record.id
 
 
 def _plan(backend_id: str, survey: Survey, case: Case) -> Plan:
