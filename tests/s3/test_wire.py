@@ -13,7 +13,7 @@ import pytest
 
 import strew.s3.app  # noqa: F401 (fills the table)
 from strew.s3.routing import OPERATIONS
-from tests.support.access import User
+from tests.support.access import User, policy, statement
 from tests.support.store import noise
 from tests.support.wire import Wire, fails_with, read_answer
 
@@ -199,16 +199,35 @@ def test_blanks_around_a_header_are_neither_signed_nor_stored(wire, s3, bucket):
     assert s3.head_object(Bucket=bucket, Key="k")["Metadata"] == {"a": "b  c"}
 
 
-def test_a_writer_does_not_create_a_bucket_that_goes_while_it_asks(server, s3, bucket):
-    key = User.new(server, grants={bucket: "write"})
-    writer = Wire(SimpleNamespace(port=server.port, access_key=key.key_id, secret_key=key.secret))
-    document = b"<CreateBucketConfiguration/>"
+def put_after(meanwhile, user, target, document):
+    """Send the body only once the server has let the head in, and `meanwhile` has run."""
+    wire = Wire(
+        SimpleNamespace(port=user.server.port, access_key=user.key_id, secret_key=user.secret)
+    )
     headers = {"content-length": len(document), "expect": "100-continue"}
-    with writer.connect() as connection:
-        connection.sendall(writer.head("PUT", f"/{bucket}", headers).raw)
+    with wire.connect() as connection:
+        connection.sendall(wire.head("PUT", target, headers).raw)
         assert connection.recv(100).startswith(b"HTTP/1.1 100")
-        s3.delete_bucket(Bucket=bucket)
-        connection.sendall(document)
-        assert read_answer(connection).status == 409
+        meanwhile()
+        connection.sendall(document.encode())
+        return read_answer(connection)
+
+
+def test_a_writer_does_not_create_a_bucket_that_goes_while_it_asks(server, s3, bucket):
+    writer, document = User.new(server, grants={bucket: "write"}), "<CreateBucketConfiguration/>"
+    answer = put_after(lambda: s3.delete_bucket(Bucket=bucket), writer, f"/{bucket}", document)
+    assert answer.status == 409
     with fails_with("404"):
         s3.head_bucket(Bucket=bucket)
+
+
+def test_a_key_that_is_revoked_before_its_document_arrives_changes_nothing(server, s3, bucket):
+    leaver = User.new(server, grants={bucket: "owner"})
+
+    def revoke():
+        User.root(server).rest("DELETE", f"/v1/keys/{leaver.key_id}").raise_for_status()
+
+    public = policy(statement("Allow", "*", "s3:*", f"{bucket}*"))
+    assert put_after(revoke, leaver, f"/{bucket}?policy", public).status == 503
+    with fails_with("NoSuchBucketPolicy"):
+        s3.get_bucket_policy(Bucket=bucket)

@@ -107,6 +107,10 @@ class Call:
         digester = Digester(payload, self.store.data.cpu)
         document = await read_document(digester.chunks())
         await digester.finish()
+        # A body can take hours, and its key may have been revoked meanwhile.
+        signer, now = self.caller.principal, await self.store.directory()
+        if not signer.anonymous and signer != self.access.find(now, signer.key_id):
+            raise StrewError("ServiceUnavailable", "The key was changed meanwhile. Try again.")
         return document
 
     async def read_xml(self, root: str, *, with_checksum: bool = True) -> Element:
