@@ -59,6 +59,7 @@ async def follow_link(
         raise StrewError("SignatureDoesNotMatch", "The link is not valid.")
     if not re.fullmatch("[0-9]{1,12}", expires) or int(expires) < time.time():
         raise StrewError("AccessForbidden", "The link has expired.")
+    visit.request.scope["key_id"] = signer.key_id
     as_signer = replace(visit, caller=Caller(signer, visit.request.scope))
     return await download(as_signer, bucket, key, version, with_body=True)
 
