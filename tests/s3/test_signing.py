@@ -119,6 +119,12 @@ def test_the_clock(signer, monkeypatch):
     assert refusal(scope) == code
 
 
+def test_date_serves_where_x_amz_date_is_absent():
+    scope = signed("v4", headers={"Date": "set by the signer"})
+    assert b"x-amz-date" not in dict(scope["headers"])
+    assert verified(scope)
+
+
 def test_a_url_lasts_seven_days_at_most():
     signer = auth.S3SigV4QueryAuth(KEY, "s3", "us-east-1", expires=604801)
     assert refusal(signed(signer)) == "AuthorizationQueryParametersError"
