@@ -152,7 +152,17 @@ async def test_a_quota_counts_what_an_overwrite_frees(rig):
     await rig.put("a", bytes(8))
     await rig.put("a", bytes(10))
     with refused("QuotaExceeded"):
-        await rig.store.objects.put(await rig.bucket(), "b", Payload(chunked(b"unannounced")))
+        await rig.store.objects.put(await rig.bucket(), "b", Payload(chunked(b"untold")))
+
+
+async def test_an_endless_body_is_stopped_at_the_quota(rig):
+    async def endless():
+        while True:
+            yield bytes(100_000)
+
+    bucket = await rig.change_bucket(quota=3 * SEGMENT)
+    with refused("QuotaExceeded"):
+        await rig.store.objects.put(bucket, "key", Payload(endless()))
 
 
 async def test_a_copy_moves_bytes_only_into_another_scheme(rig):

@@ -1,11 +1,13 @@
 """Bytes that are durable on the backends, and wait for a commit to give them a name."""
 
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple
 
 from strew.catalog.records import Bucket, Checksum, Extent
 from strew.objects import customer_keys
+from strew.objects.history import over_quota
 from strew.objects.payload import Digester, Payload
+from strew.segments.format import Buffer
 from strew.segments.holds import Hold
 from strew.segments.path import DataPath
 
@@ -23,6 +25,8 @@ async def receive(
 ) -> Content:
     digester = Digester(payload, data.cpu, data.intake.room_beside)
     chunks, nonce = digester.chunks(), None
+    if bucket.quota is not None:
+        chunks = _within_quota(chunks, bucket.quota)
     if customer_key:
         nonce = customer_keys.new_nonce()
         chunks = customer_keys.encrypt(chunks, customer_key, nonce)
@@ -40,3 +44,13 @@ async def digest(data: DataPath, payload: Payload, extents: Sequence[Extent]) ->
         pass
     md5, checksum = await digester.finish()
     return Content(extents, digester.size, md5.hex(), checksum)
+
+
+async def _within_quota(chunks: AsyncIterator[Buffer], quota: int) -> AsyncIterator[Buffer]:
+    """The commit decides. This only stops a body that could never fit from filling the disks."""
+    size = 0
+    async for chunk in chunks:
+        size += len(chunk)
+        if size > quota:
+            raise over_quota(quota)
+        yield chunk

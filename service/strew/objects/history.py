@@ -42,8 +42,12 @@ def standing(tx: Transaction, bucket: Bucket) -> Standing:
 
 def check_quota(now: Standing, growth: int) -> None:
     if now.quota is not None and growth > 0 and now.bytes + growth > now.quota:
-        message = f"This would take the bucket past its quota of {now.quota:,} bytes."
-        raise StrewError("QuotaExceeded", message)
+        raise over_quota(now.quota)
+
+
+def over_quota(quota: int) -> StrewError:
+    message = f"This would take the bucket past its quota of {quota:,} bytes."
+    return StrewError("QuotaExceeded", message)
 
 
 def foresee(tx: Transaction, bucket: Bucket, key: str, size: int, condition: Condition) -> None:
