@@ -112,7 +112,9 @@ class Walk:
                 work.progress.done += need.segments
                 self._fail(need.example, need.plan.obstacle, need.segments)
         if not work.dry_run or work.progress.total is None:
-            work.progress.total = work.progress.done + sum(need.segments for need in left)
+            # Segments that are being treated are in neither count, so this alone could shrink.
+            in_sight = work.progress.done + sum(need.segments for need in left)
+            work.progress.total = max(work.progress.total or 0, in_sight)
         return left[::-1]
 
     async def _treat(self, case: Case) -> None:
