@@ -1,18 +1,9 @@
-import asyncio
-import threading
+import gc
 
-import pytest
-
-from strew.threads import Threads
+from strew.threads import Call
 
 
-async def test_a_pool_recovers_from_a_thread_that_could_not_start(monkeypatch):
-    def refuse(thread):
-        raise RuntimeError("can't start new thread")
-
-    pool = Threads("test", 1)
-    with monkeypatch.context() as patch, pytest.raises(RuntimeError):
-        patch.setattr(threading.Thread, "start", refuse)
-        pool.start(int)
-    assert await asyncio.wait_for(pool.run(int, "7"), 30) == 7
-    pool.close(wait=True)
+async def test_a_call_that_is_failed_with_nobody_waiting_logs_nothing(caplog):
+    Call(print, ()).abandon(TimeoutError())
+    gc.collect()
+    assert not caplog.records

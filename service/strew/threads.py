@@ -24,13 +24,12 @@ class Call(Generic[T]):
     def abandon(self, error: Exception | None = None) -> None:
         """Stop waiting. A call that has not started never will, and frees its buffers now."""
         self.args = None
-        if self.future.done():
-            if not self.future.cancelled():
-                self.future.exception()  # Nobody will look at it, and asyncio would complain.
-        elif error is None:
+        if error is None:
             self.future.cancel()
-        else:
+        elif not self.future.done():
             self.future.set_exception(error)
+        if not self.future.cancelled():
+            self.future.exception()  # If nobody else looks at it, asyncio would complain.
 
 
 class Threads:
