@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(wildcard service/strew/codec/native/*)
 
-.PHONY: run test lint bench papers fuzz
+.PHONY: run test lint bench papers fuzz soak soak-histories soak-kills
 
 run: .venv/installed
 	$(BIN)/strew serve
@@ -13,6 +13,14 @@ test: .venv/installed-test .venv-clients/installed
 fuzz: .venv/installed-test
 	FUZZ_SCALE=$(or $(FUZZ_SCALE),50) $(BIN)/pytest -m fuzz --timeout 0
 
+soak: soak-histories soak-kills
+
+soak-histories: .venv/installed-test
+	PYTHONHASHSEED=0 HISTORIES=$(or $(HISTORIES),1000) $(BIN)/pytest -q tests/faults/test_histories.py -k agrees
+
+soak-kills: .venv/installed-test
+	KILLS=$(or $(KILLS),200) $(BIN)/pytest -q -s tests/faults/test_kills.py
+
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -20,7 +28,7 @@ lint: .venv/installed-lint
 	$(BIN)/lint-imports
 
 bench: .venv/installed-test .venv/installed-bench
-	$(BIN)/python -m tests.benchmarks
+	$(BIN)/python -m tests.benchmarks $(ONLY)
 
 papers: .venv/installed-bench
 	$(BIN)/python -m tests.benchmarks.papers

@@ -1,0 +1,256 @@
+"""One history: random steps from a seed, then healing, an audit, and more damage than m."""
+
+import asyncio
+import contextlib
+import logging
+import random
+
+from strew.errors import StrewError
+from strew.jobs.journal import writer
+from strew.objects import limits
+from strew.segments import format as shard_format
+from strew.segments import reader
+from tests.faults.stateful import audit
+from tests.faults.stateful.client import KEYS, Client
+from tests.faults.stateful.simulation import Simulation
+from tests.faults.stateful.site import GRACE, Site
+
+_STEPS = 40
+_LONGEST_STEP = 600
+_REQUESTS = {
+    "put": 8, "change_many": 5, "cut_put": 1, "delete": 3, "remove_version": 4, "copy": 4,
+    "upload_part": 3, "end_upload": 2, "change_lock": 2, "change_versioning": 2,
+    "get": 3, "get_range": 5, "list": 2, "pause_get": 3, "pause_put": 1, "resume": 1,
+}  # fmt: skip
+_EVENTS = {
+    "misbehave": 5, "rot": 3, "wipe": 1, "calm": 1, "heal": 1, "black_out": 0.7,
+    "start_job": 6, "collect": 2, "expire": 2, "wait": 2, "change_scheme": 2,
+    "drain": 1, "retire": 0.5, "grow": 0.3, "restart": 0.7, "crash": 2.5, "lose_catalog": 0.7,
+}  # fmt: skip
+_JOBS = (
+    *(("scrub", {"deep": deep}) for deep in (False, True)),
+    *((kind, {}) for kind in ("repair", "gc", "recode", "rebalance")),
+)
+
+
+def run_history(seed, folder, new_catalog, patch):
+    """`new_catalog(migrated)` gives the URL of a catalog that holds no store."""
+    # Small objects are to have many blocks, windows and parts, and the journal its snapshots.
+    patch.setattr(shard_format, "MAX_BLOCK", 2048)
+    patch.setattr(shard_format, "_UNSPLIT_SIZE", 256)
+    patch.setattr(reader, "_SMALL_WINDOW", 5000)
+    patch.setattr(limits, "MIN_PART_BYTES", 0)
+    patch.setattr(writer, "LEAST_WEIGHT_FOR_SNAPSHOT", 128 << 10)
+    simulation, rng = Simulation(seed, patch), random.Random(seed)
+    site = Site(folder, new_catalog(migrated=True), simulation, rng, patch)
+    with asyncio.Runner(loop_factory=lambda: simulation.loop) as runner, _no_logged_exceptions():
+        runner.run(History(site, rng, new_catalog).run())
+
+
+class History:
+    def __init__(self, site, rng, new_catalog):
+        self._site = site
+        self._simulation = site.simulation
+        self._random = rng
+        self._new_catalog = new_catalog
+        self._client = Client(site, rng, self._note)
+
+    async def run(self):
+        steps = {getattr(self._client, name): weight for name, weight in _REQUESTS.items()}
+        steps |= {getattr(self, name): weight for name, weight in _EVENTS.items()}
+        # Each history leans its own way, so that some go deep into what is rare in the rest.
+        weights = [weight * self._random.choice((0.2, 1, 1, 3)) for weight in steps.values()]
+        chosen = self._random.choices(list(steps), weights, k=_STEPS)
+        opening = (self._site.start, self._client.create_buckets, self._client.change_many)
+        try:
+            for step in (*opening, *chosen, self.heal, self.tidy, self.ruin):
+                self._note(step.__name__.upper())
+                async with asyncio.timeout(_LONGEST_STEP):
+                    await step()
+        finally:
+            await self._site.kill()
+
+    async def misbehave(self):
+        name = self._site.victim()
+        self._note(f"{name} has {self._site.misbehave(name)}")
+
+    async def rot(self):
+        self._site.rot(name := self._site.victim(), self._random.choice((0.2, 1)))
+        self._note(name)
+
+    async def wipe(self):
+        self._site.wipe(name := self._site.victim())
+        self._note(name)
+
+    async def calm(self):
+        await self._site.calm()
+        await self._site.replace_wiped()
+
+    async def heal(self):
+        """Afterwards the whole budget can be spent again, on other backends."""
+        site = self._site
+        await self._client.resume()  # Nothing repairs the deleted data that a read still holds.
+        await self._verify()
+        await self.calm()
+        await site.undrain()
+        await site.finish_jobs()
+        await site.run("scrub", deep=True)
+        await site.finish_jobs()
+        await site.run_well("repair")
+        await audit.check_protection(site)
+        site.hurt.clear()
+
+    async def black_out(self):
+        """For a while, more backends fail than any scheme allows for."""
+        site, client, rng = self._site, self._client, self._random
+        await client.resume()
+        for name in rng.sample(list(site.specs), rng.randint(site.budget + 1, len(site.specs))):
+            if rng.random() < 0.6:
+                site.faults(name).fail()
+            else:
+                site.faults(name).flip(prefix="shards/")
+        client.past_budget = True
+        self._simulation.skip(rng.choice((0, 2 * GRACE)))
+        for step in (self.start_job, client.change_many, client.get_all, self.start_job, self.wait):
+            await step()
+        client.past_budget = False
+        await site.calm()
+
+    async def start_job(self):
+        """It runs beside the steps that follow."""
+        kind, parameters = self._random.choice(_JOBS)
+        self._note(f"{kind} {parameters}")
+        await self._site.jobs.start(kind, parameters, dry_run=self._random.random() < 0.1)
+
+    async def collect(self):
+        self._simulation.skip(GRACE + 1)
+        job = await self._site.jobs.start("gc")
+        if self._random.random() < 0.5:
+            await self._site.jobs.finish(job)
+
+    async def expire(self):
+        # Never by one day, at the end of which a default retention would be just running out.
+        self._simulation.skip_days(self._random.choice((2, 2, 3)))
+        await self._site.run_well("lifecycle")
+        for bucket in self._client.buckets:
+            bucket.expire(self._client.today)
+        await audit.check_listings(self._site, self._client.buckets)
+
+    async def wait(self):
+        await asyncio.sleep(self._random.choice((0.05, 0.5, 2.5)))
+
+    async def change_scheme(self):
+        bucket, scheme = self._random.choice(self._client.buckets), self._site.any_scheme()
+        self._note(f"{bucket.name}: {scheme!r}")
+        await self._site.change_bucket(bucket.name, scheme=scheme)
+
+    async def drain(self):
+        site, name = self._site, self._random.choice(list(self._site.specs))
+        await site.undrain()
+        try:
+            job = await site.jobs.backends.drain(name)
+        except StrewError as error:
+            assert "its parity needs" in error.message
+            return None
+        self._note(name)
+        site.draining.add(name)
+        return job
+
+    async def retire(self):
+        """A backend that a drain calls empty is thrown away, on top of the budget."""
+        await self._client.resume()
+        await self._site.finish_jobs()
+        job = await self.drain()
+        if job and (await self._site.jobs.finish(job)).ok:
+            self._site.wipe(job.parameters["backend"])
+            await self._verify()
+            await self.calm()
+
+    async def grow(self):
+        self._note(await self._site.grow(capacity=40 << 20))
+
+    async def restart(self):
+        await self._client.resume()
+        await self._site.stop()
+        if self._random.random() < 0.3:
+            self._site.encrypt()
+        await self._site.start()
+
+    async def crash(self):
+        """In the middle of writes and jobs. What got no answer is there whole, or not at all."""
+        site, client, rng = self._site, self._client, self._random
+        client.unanswered.clear()
+        death = self._simulation.die_after(rng.randint(1, 120))
+        changes = [client.any_change(rng.choice(client.buckets), k) for k in rng.sample(KEYS, 4)]
+        tasks = [asyncio.create_task(change) for change in changes]
+        await death
+        await site.kill(with_power=rng.random() < 0.8)
+        for task in tasks:
+            if not task.cancelled():
+                task.result()
+        client.forget_paused()
+        await site.start()
+        for (name, key), effect in client.unanswered.items():
+            bucket = next(bucket for bucket in client.buckets if bucket.name == name)
+            stored = [v for v in await audit.stored_versions(site, name, key) if v.key == key]
+            stamps = [version.attributes.metadata.get("stamp", "") for version in stored]
+            if stamps != [version.stamp for version in bucket.keys.get(key, ())]:
+                effect()
+        await self._verify()
+
+    async def lose_catalog(self):
+        """After a clean stop, or a kill five seconds after the last change: nothing is lost."""
+        await self._client.resume()
+        if self._random.random() < 0.5:
+            await self._site.stop()
+        else:
+            await asyncio.sleep(5)
+            await self._site.kill(with_power=True)
+        await self._site.recover(self._new_catalog(migrated=False))
+        await self._site.start()
+        await self._verify()
+
+    async def tidy(self):
+        site = self._site
+        await site.run_well("recode")
+        for _ in range(4):  # What one gc compacts, the next one frees.
+            self._simulation.skip(GRACE + 1)
+            await site.finish_jobs()
+            if "segments_compacted" not in await site.run_well("gc"):
+                break
+        await site.finish_jobs()
+        await audit.check_schemes(site)
+        await audit.check_protection(site)
+        await audit.check_nothing_is_left_over(site)
+        await self._verify()
+
+    async def ruin(self):
+        site, rng = self._site, self._random
+        for name in rng.sample(list(site.specs), rng.randint(site.budget + 1, len(site.specs))):
+            site.rot(name, 0.6)
+        self._client.past_budget = True
+        await self.start_job()
+        await self._client.get_all()
+
+    async def _verify(self):
+        await audit.check_listings(self._site, self._client.buckets)
+        await self._site.store.catalog.read(audit.recount)
+        await self._client.get_all()
+
+    def _note(self, text):
+        print(f"{self._simulation.loop.time():9.3f} {text}")
+
+
+@contextlib.contextmanager
+def _no_logged_exceptions():
+    """The store and asyncio log what they did not expect, and go on."""
+    records = []
+    handler = logging.Handler(logging.ERROR)
+    handler.emit = records.append
+    logging.root.addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(handler)
+    logged = [logging.Formatter().format(record) for record in records if record.exc_info]
+    assert not logged, logged[0]

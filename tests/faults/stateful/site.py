@@ -1,0 +1,188 @@
+"""A store with its journal and jobs, as a gateway runs them, and the faults that befall it."""
+
+import asyncio
+import contextlib
+import os
+
+from strew.catalog.records import Scheme
+from strew.jobs import JobOptions, Jobs
+from strew.jobs.journal import Journal
+from strew.jobs.journal.recovery import recover
+from strew.objects import Store
+from strew_backends import Denied, Unreachable
+from strew_backends.local import LocalBackend
+from tests.faults.stateful.page_cache import PageCache
+from tests.support.jobs import JobRig
+
+SEGMENT_SIZE = 16 << 10
+GRACE = 900
+_POOLS = ("read", "write", "probe")
+_ECCS = (None, None, None, None, "burst", "random", "burst-random", "double", "hamming")
+
+
+class Site(JobRig):
+    """Every scheme has at least `budget` parity shards, and that many backends may be `hurt`."""
+
+    def __init__(self, folder, catalog, simulation, rng, patch):
+        super().__init__(folder / "disks", catalog)
+        self.simulation = simulation
+        self.budget = rng.choice((1, 2, 2))
+        self.hurt, self.wiped, self.draining = set(), set(), set()
+        self._random = rng
+        self._running = contextlib.AsyncExitStack()
+        self.folder.mkdir()
+        (folder / "attic").mkdir()
+        self._cache = PageCache(self.folder, folder / "attic", patch)
+        zone_size, cost = rng.choice((1, 1, 2)), rng.choice((0, 10))
+        for number in range(rng.choice((5, 6, 6, 7))):
+            capacity, zone = rng.choice((20, 20, 60)) << 20, f"zone{number // zone_size}"
+            self.add_disk(zone=zone, capacity=capacity, read_cost=cost * (number > 3))
+        self.settings = {
+            "scheme": Scheme(3, self.budget),
+            "segment_size": SEGMENT_SIZE,
+            "memory": rng.choice((200 << 10, 64 << 20)),
+            "grace": GRACE,
+            "backend_timeout": 6,
+            "clock": simulation.time,
+        }
+        if rng.random() < 0.4:
+            self.encrypt()
+        self._job_options = JobOptions(lifecycle=None, repair=rng.choice((None, 60)))
+
+    def add_disk(self, **spec):
+        return super().add_disk(LocalBackend(self.folder / f"disk{len(self.specs) + 1}"), **spec)
+
+    def encrypt(self):
+        """From the next start on."""
+        self.settings["read_master_key"] = lambda: bytes(range(32))
+
+    def any_scheme(self):
+        rng, names = self._random, list(self.specs)
+        code, m = rng.choice(("rs", "rs", "fountain", "fourier", "xor")), self.budget
+        m += rng.random() < 0.25
+        k = rng.randint(1, min(4, len(names) - m))
+        is_limited = rng.random() < 0.2 and k + m < len(names)
+        chosen = tuple(sorted(rng.sample(names, len(names) - 1))) if is_limited else ()
+        try:
+            return Scheme.parse(f"{k}+{m}", code, rng.choice(_ECCS), chosen)
+        except ValueError:
+            return self.any_scheme()
+
+    def can_write(self, scheme):
+        return len(set(scheme.backends or self.specs) - self.hurt - self.draining) > scheme.m
+
+    async def start(self):
+        for name in self.specs:
+            self.faults(name).inner = LocalBackend(self.folder / name)
+        self.store = await Store.open(self.options(**self.settings))
+        self.journal = Journal(self.store)
+        self.jobs = Jobs(self.store, self._job_options, self.journal)
+        self._running = contextlib.AsyncExitStack()
+        await self._running.enter_async_context(self.journal.kept(_fail_as_stale))
+        await self._running.enter_async_context(self.jobs.serving())
+
+    async def stop(self):
+        await self._running.aclose()
+        await self.close()
+
+    async def kill(self, with_power=False):
+        cut = await self.simulation.bury()
+        self._cache.is_syncing = False
+        for pool, function, args in cut:
+            if pool.startswith("write-") and self._random.random() < 0.5:
+                with contextlib.suppress(Exception):
+                    function(*args)
+        self._cache.is_syncing = True
+        if with_power:
+            self._cache.cut_power(self._random)
+        # The process is dead, so its way out must write nothing.
+        unwinding = asyncio.create_task(self._running.aclose())
+        await asyncio.sleep(0)
+        await self.simulation.bury()
+        if not unwinding.cancelled():
+            unwinding.exception()
+        if self.store:
+            self.store.catalog._waiting, self.store.catalog._committer = [], None
+        await self.close()
+        self.simulation.skip(self._job_options.lease)
+
+    async def recover(self, empty_catalog):
+        self.catalog_url = empty_catalog
+        await recover(self.options(**self.settings), "")
+
+    def victim(self):
+        """A backend that may suffer within the budget."""
+        names = self.specs if len(self.hurt) < self.budget else self.hurt
+        self.hurt.add(name := self._random.choice(sorted(names)))
+        return name
+
+    def misbehave(self, name):
+        rng, backend = self._random, self.faults(name)
+        when = {"times": rng.choice((None, None, 1, 5)), "after": rng.choice((0, 0, 3))}
+        where = {"prefix": rng.choice(("shards/", "shards/", "journal/")), **when}
+        some = rng.sample(("put", "get", "delete", "list"), rng.randint(0, 2))
+        pools = [f"{pool}-{name}" for pool in rng.sample(_POOLS, rng.choice((1, 3)))]
+        faults = {
+            "errors": lambda: backend.fail(*some, error=rng.choice((Unreachable, Denied)), **when),
+            "lost answers": lambda: backend.lose_answer(**when),
+            "short writes": lambda: backend.tear(rng.random(), **where),
+            "silent short writes": lambda: backend.tear(rng.random(), None, **where),
+            "bad reads": lambda: backend.flip(**where),
+            "no room": lambda: backend.fill(**when),
+            "a hang": lambda: [self.simulation.stall(pool) for pool in pools],
+            "delays": lambda: self.simulation.delays.update(dict.fromkeys(pools, rng.random() * 3)),
+        }
+        fault = rng.choice(list(faults))
+        faults[fault]()
+        return fault
+
+    def rot(self, name, share):
+        rng = self._random
+        files = sorted(path for path in (self.folder / name).glob("*/**/*") if path.is_file())
+        for path in rng.sample(files, round(len(files) * share)):
+            content = bytearray(path.read_bytes() or b"\0")
+            at = rng.randrange(len(content))
+            match rng.choice(("bit", "bit", "zeros", "cut", "swap", "gone")):
+                case "bit":
+                    content[at] ^= 1 << rng.randrange(8)
+                case "zeros":
+                    content[at : at + 512] = bytes(len(content[at : at + 512]))
+                case "cut":
+                    del content[at:]
+                case "swap" if os.path.exists(other := rng.choice(files)):
+                    content = other.read_bytes()
+                case _:
+                    self._cache.take_away(path)
+                    continue
+            path.write_bytes(content)
+
+    def wipe(self, name):
+        if name not in self.wiped:
+            self.wiped.add(name)
+            self._cache.lose_disk(self.folder / name)
+
+    async def calm(self):
+        """End all misbehaviour. The damage that it did remains."""
+        for name in self.specs:
+            self.faults(name).heal()
+        slowest = max(self.simulation.delays.values(), default=0)
+        self.simulation.release()
+        await asyncio.sleep(slowest + 0.1)
+        await self.reconnect()
+
+    async def replace_wiped(self):
+        while self.wiped:
+            self.wiped.remove(name := min(self.wiped))
+            await self.jobs.backends.replace(name)
+
+    async def undrain(self):
+        while self.draining:
+            await self.jobs.backends.undrain(self.draining.pop())
+
+    async def finish_jobs(self):
+        for job in await self.jobs.list():
+            await self.jobs.finish(job)
+
+
+def _fail_as_stale():
+    raise AssertionError("the catalog was taken for a stale one")
