@@ -187,3 +187,15 @@ async def test_a_hung_backend_does_not_hang_the_status(rig, monkeypatch):
     rig.faults("disk1").hang()
     await survey(store)
     assert (await survey(store)).backends[0].state == "slow"
+
+
+async def test_data_with_reduced_parity_is_not_safe_before_its_repair(rig):
+    store = await rig.open(min_parity=1)
+    for number in range(1, 5):
+        rig.faults(f"disk{number}").fail()
+    await rig.put("key", noise(1000))
+    for number in range(1, 5):
+        rig.faults(f"disk{number}").heal()
+        store.backends.named(f"disk{number}").health.forgive_writes()
+    status = await survey(store)
+    assert (status.verdict, status.buckets[0].writes_as) == ("degraded", "4+2")
