@@ -101,6 +101,6 @@ def _skip_its_parent(patch):
 @pytest.mark.parametrize("forget", [_skip_files, _skip_the_folder, _skip_its_parent])
 def test_histories_catch_a_missing_sync(run, monkeypatch, forget):
     forget(monkeypatch)
-    with pytest.raises((StrewError, StartupError), match="cannot be read|Too little"):
+    with pytest.raises((StrewError, StartupError), match=r"cannot be read|Too little"):
         for seed in range(2, 30):
             run(seed)

@@ -10,9 +10,9 @@ from strew.objects.listings import Query
 from strew.segments.format import Layout, shard_hash
 
 
-async def stored_versions(site, bucket_name, prefix=""):
+async def stored_versions(site, bucket_name):
     record = await site.bucket(bucket_name)
-    return (await site.store.listings.versions(record, Query(prefix))).items
+    return (await site.store.listings.versions(record, Query())).items
 
 
 async def check_listings(site, buckets):
@@ -29,9 +29,21 @@ async def check_listings(site, buckets):
         assert record.versioning == bucket.versioning
 
 
+async def is_at(site, buckets):
+    for bucket in buckets:
+        stored = [_as_stored(version) for version in await stored_versions(site, bucket.name)]
+        if stored != [_as_modelled(*version) for version in bucket.versions()]:
+            return False
+    return True
+
+
+def stamp_of(version):
+    return version.attributes.metadata.get("stamp", "")
+
+
 def _as_stored(version):
-    attributes, size = version.attributes, None if version.is_marker else version.size
-    facts = (attributes.metadata.get("stamp", ""), version.is_latest, bool(attributes.legal_hold))
+    size = None if version.is_marker else version.size
+    facts = (stamp_of(version), version.is_latest, bool(version.attributes.legal_hold))
     return version.key, version.version_id, size, *facts
 
 

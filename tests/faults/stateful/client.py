@@ -13,7 +13,7 @@ from strew.objects.listings import Query
 from strew.objects.multipart import ChosenPart, Completion
 from strew.objects.payload import Payload
 from strew.objects.reading import ByteRange
-from tests.faults.stateful import model
+from tests.faults.stateful import audit, model
 from tests.faults.stateful.simulation import DAY
 from tests.faults.stateful.site import SEGMENT_SIZE
 from tests.support.store import chunked, refused
@@ -68,8 +68,8 @@ class Client:
         bucket, key = (bucket, key) if bucket else self.any_key()
         version = self._new_version(bucket, self._new_body())
         chunks = chunked(version.body, self._random.choice((700, 5000, 1 << 20)))
-        with self._expecting(bucket, key, lambda: bucket.add(key, version, self.today)):
-            await self._put(bucket, key, version, chunks)
+        self.unanswered[bucket.name, key] = lambda: bucket.add(key, version, self.today)
+        await self._put(bucket, key, version, chunks)
 
     async def cut_put(self):
         (bucket, key), body = self.any_key(), self._new_body()
@@ -81,8 +81,9 @@ class Client:
     async def delete(self, bucket=None, key=None):
         bucket, key = (bucket, key) if bucket else self.any_key()
         record = await self.site.bucket(bucket.name)
-        with self._expecting(bucket, key, lambda: bucket.delete(key, self.today)):
-            marker = await self.site.store.objects.delete(record, Deletion(key))
+        self.unanswered[bucket.name, key] = lambda: bucket.delete(key, self.today)
+        marker = await self.site.store.objects.delete(record, Deletion(key))
+        self.unanswered.pop((bucket.name, key), None)
         self._note(f"deleted {bucket.name}/{key}")
         bucket.delete(key, self.today, marker and marker.version_id)
 
@@ -91,6 +92,22 @@ class Client:
 
     async def change_many(self):
         await asyncio.gather(*(self.any_change() for _ in range(self._random.randint(3, 8))))
+
+    def start_changes(self):
+        """Each to a key of its own, so that `settle` can tell which took effect."""
+        self.unanswered.clear()
+        keys = [(self._random.choice(self.buckets), key) for key in self._random.sample(KEYS, 4)]
+        return [asyncio.create_task(self.any_change(*key)) for key in keys]
+
+    async def settle(self):
+        """A change that was not acknowledged may be there whole, or not at all."""
+        for bucket in self.buckets:
+            stored = await audit.stored_versions(self.site, bucket.name)
+            for key in KEYS:
+                stamps = [audit.stamp_of(version) for version in stored if version.key == key]
+                effect = self.unanswered.pop((bucket.name, key), None)
+                if effect and stamps != [version.stamp for version in bucket.keys.get(key, ())]:
+                    effect()
 
     async def remove_version(self):
         if found := self._any_version(markers=True):
@@ -215,7 +232,9 @@ class Client:
             return
         reading, body = (await self._open(*found)).__enter__(), found[2].body
         pieces = reading.stream()
-        first = await anext(pieces, b"") if self._random.random() < 0.5 else b""
+        # A read that has begun keeps its memory, and others would wait for that.
+        begins = self._random.random() < 0.5 and self.site.settings["memory"] > 1 << 20
+        first = await anext(pieces, b"") if begins else b""
         assert body.startswith(first)
 
         async def resume():
@@ -259,14 +278,9 @@ class Client:
 
     def _acknowledge(self, bucket, key, version, made):
         self._note(f"stored {bucket.name}/{key}, {made.size} bytes, stamp {version.stamp}")
+        self.unanswered.pop((bucket.name, key), None)
         version.id = made.version_id
         bucket.add(key, version, self.today)
-
-    @contextlib.contextmanager
-    def _expecting(self, bucket, key, effect):
-        self.unanswered[bucket.name, key] = effect
-        yield
-        self.unanswered.pop((bucket.name, key), None)
 
     @contextlib.contextmanager
     def _writing(self, record, may_fail=False):

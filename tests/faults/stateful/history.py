@@ -2,16 +2,18 @@
 
 import asyncio
 import contextlib
+import copy
 import logging
 import random
 
+from strew.catalog.database import CatalogUnavailable
 from strew.errors import StrewError
 from strew.jobs.journal import writer
 from strew.objects import limits
 from strew.segments import format as shard_format
 from strew.segments import reader
 from tests.faults.stateful import audit
-from tests.faults.stateful.client import KEYS, Client
+from tests.faults.stateful.client import Client
 from tests.faults.stateful.simulation import Simulation
 from tests.faults.stateful.site import GRACE, Site
 
@@ -25,7 +27,8 @@ _REQUESTS = {
 _EVENTS = {
     "misbehave": 5, "rot": 3, "wipe": 1, "calm": 1, "heal": 1, "black_out": 0.7,
     "start_job": 6, "collect": 2, "expire": 2, "wait": 2, "change_scheme": 2,
-    "drain": 1, "retire": 0.5, "grow": 0.3, "restart": 0.7, "crash": 2.5, "lose_catalog": 0.7,
+    "drain": 1, "retire": 0.5, "grow": 0.3, "restart": 0.7, "crash": 2,
+    "spoil_commits": 1, "lose_catalog": 0.5, "lose_last_seconds": 0.4,
 }  # fmt: skip
 _JOBS = (
     *(("scrub", {"deep": deep}) for deep in (False, True)),
@@ -177,25 +180,49 @@ class History:
         await self._site.start()
 
     async def crash(self):
-        """In the middle of writes and jobs. What got no answer is there whole, or not at all."""
-        site, client, rng = self._site, self._client, self._random
-        client.unanswered.clear()
-        death = self._simulation.die_after(rng.randint(1, 120))
-        changes = [client.any_change(rng.choice(client.buckets), k) for k in rng.sample(KEYS, 4)]
-        tasks = [asyncio.create_task(change) for change in changes]
+        """In the middle of writes and jobs."""
+        death = self._simulation.die_after(self._random.randint(1, 120))
+        changes = self._client.start_changes()
         await death
-        await site.kill(with_power=rng.random() < 0.8)
-        for task in tasks:
-            if not task.cancelled():
-                task.result()
-        client.forget_paused()
+        await self._site.kill(with_power=self._random.random() < 0.8)
+        for change in changes:
+            if not change.cancelled():
+                change.result()
+        self._client.forget_paused()
+        await self._site.start()
+        await self._client.settle()
+        await self._verify()
+
+    async def spoil_commits(self):
+        await self.start_job()
+        self._client.past_budget = True
+        with self._site.failing_commits():
+            for change in self._client.start_changes():
+                with contextlib.suppress(CatalogUnavailable):
+                    await change
+            await asyncio.sleep(0.1)
+        self._client.past_budget = False
+        await self._client.settle()
+        await self._verify()
+
+    async def lose_last_seconds(self):
+        """The store goes back to some recent moment, and gc has deleted nothing of that."""
+        site, client = self._site, self._client
+        await client.resume()
+        await asyncio.sleep(5)
+        moments = [copy.deepcopy(client.buckets)]
+        for _ in range(5):
+            await client.any_change()
+            moments.append(copy.deepcopy(client.buckets))
+        self._simulation.skip(GRACE + 1)
+        await site.jobs.start("gc")
+        await self._simulation.die_after(self._random.randint(1, 200))
+        await site.kill(with_power=True)
+        await site.recover(self._new_catalog(migrated=False))
         await site.start()
-        for (name, key), effect in client.unanswered.items():
-            bucket = next(bucket for bucket in client.buckets if bucket.name == name)
-            stored = [v for v in await audit.stored_versions(site, name, key) if v.key == key]
-            stamps = [version.attributes.metadata.get("stamp", "") for version in stored]
-            if stamps != [version.stamp for version in bucket.keys.get(key, ())]:
-                effect()
+        matching = [moment for moment in moments if await audit.is_at(site, moment)]
+        assert matching, "the store never was as it was recovered"
+        client.buckets = matching[-1]
         await self._verify()
 
     async def lose_catalog(self):
@@ -212,13 +239,12 @@ class History:
 
     async def tidy(self):
         site = self._site
+        await site.stop_scheduling()
         await site.run_well("recode")
         for _ in range(4):  # What one gc compacts, the next one frees.
             self._simulation.skip(GRACE + 1)
-            await site.finish_jobs()
             if "segments_compacted" not in await site.run_well("gc"):
                 break
-        await site.finish_jobs()
         await audit.check_schemes(site)
         await audit.check_protection(site)
         await audit.check_nothing_is_left_over(site)

@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import os
+from unittest import mock
 
 from strew.catalog.records import Scheme
+from strew.catalog.statements import Transaction
 from strew.jobs import JobOptions, Jobs
 from strew.jobs.journal import Journal
 from strew.jobs.journal.recovery import recover
@@ -79,7 +81,12 @@ class Site(JobRig):
         self.jobs = Jobs(self.store, self._job_options, self.journal)
         self._running = contextlib.AsyncExitStack()
         await self._running.enter_async_context(self.journal.kept(_fail_as_stale))
-        await self._running.enter_async_context(self.jobs.serving())
+        self._working = await self._running.enter_async_context(contextlib.AsyncExitStack())
+        await self._working.enter_async_context(self.jobs.serving())
+
+    async def stop_scheduling(self):
+        await self._working.aclose()
+        await self.finish_jobs()
 
     async def stop(self):
         await self._running.aclose()
@@ -109,6 +116,21 @@ class Site(JobRig):
     async def recover(self, empty_catalog):
         self.catalog_url = empty_catalog
         await recover(self.options(**self.settings), "")
+
+    @contextlib.contextmanager
+    def failing_commits(self):
+        """Some fail, and some take effect but say that they failed."""
+        execute, outage = Transaction.execute_sql, self.store.catalog._database.outages[0]
+
+        def falter(tx, sql):
+            fails = sql == "COMMIT" and self._random.random() < 0.25
+            if not fails or self._random.random() < 0.5:
+                execute(tx, sql)
+            if fails:
+                raise outage("injected fault: commit")
+
+        with mock.patch.object(Transaction, "execute_sql", falter):
+            yield
 
     def victim(self):
         """A backend that may suffer within the budget."""
