@@ -60,6 +60,10 @@ class Backend(ABC):
     def get(self, name: str, start: int = 0, length: int | None = None) -> bytes:
         """Read a range. The result is short, or empty, only where the value ends."""
 
+    def get_cached(self, name: str, start: int, length: int) -> bytes | bytearray | None:
+        """Optional: the whole range if it is at hand, else None. It must never block or raise."""
+        return None
+
     @abstractmethod
     def delete(self, name: str) -> None:
         """Remove a value. Removing what is not there succeeds."""

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from strew_backends import page_cache
 from strew_backends.contract import (
     MARKER,
     Backend,
@@ -50,6 +51,7 @@ class LocalBackend(Backend):
             raise ValueError("path must name a folder")
         self._root = os.path.abspath(path)
         self._durable_folders: set[str] = set()
+        self._has_page_cache = False
 
     def put(self, name: str, data: bytes | memoryview) -> None:
         try:
@@ -74,6 +76,9 @@ class LocalBackend(Backend):
         except OSError as error:
             raise self._failure(error, name) from error
 
+    def get_cached(self, name: str, start: int, length: int) -> bytearray | None:
+        return page_cache.read(self._path(name), start, length) if self._has_page_cache else None
+
     def delete(self, name: str) -> None:
         try:
             os.unlink(self._path(name))
@@ -96,6 +101,8 @@ class LocalBackend(Backend):
         self._require_marker()
 
     def space(self) -> Space:
+        # Every probe comes here, on a thread, so this follows a change of mounts.
+        self._has_page_cache = page_cache.is_usable(self._root)
         try:
             disk, device = os.statvfs(self._root), os.stat(self._root).st_dev
         except OSError as error:

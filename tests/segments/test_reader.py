@@ -142,3 +142,11 @@ async def test_stalled_uploads_keep_little_outside_the_budget(rig):
     go_on.set()
     await puts
     assert kept <= 8 << 20
+
+
+async def test_bytes_at_hand_are_checked_like_any_others(rig):
+    await rig.open()
+    await rig.put("key", DATA)
+    for spec in rig.specs.values():
+        spec.backend.get_cached = lambda name, start, length: bytes(length)
+    assert await rig.get("key") == DATA

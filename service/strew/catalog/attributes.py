@@ -1,6 +1,7 @@
 """A version's attributes as the JSON that the catalog keeps."""
 
 import json
+from functools import lru_cache
 
 from strew.catalog.records import Attributes, Checksum, Retention
 
@@ -13,6 +14,7 @@ def dump(attributes: Attributes) -> str:
     return json.dumps(changed, separators=(",", ":"))
 
 
+@lru_cache(maxsize=256)  # Most of a bucket's objects have the very same.
 def load(text: str) -> Attributes:
     fields = json.loads(text)
     if "retention" in fields:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from strew.catalog.records import ShardState
 from strew.errors import StrewError
 from strew.segments.backends import Backends
-from strew.segments.format import Layout
+from strew.segments.format import Buffer, Layout
 from strew.segments.watched import WatchedBackend
 from strew.threads import Call, Threads
 from strew_backends import Missing
@@ -127,13 +127,24 @@ class Fetch:
 
     def _start(self, index: int, stripes: range, ranked: list[int]) -> None:
         layout, backend = self._layout, self._holders[index]
-        length = len(stripes) * layout.frame
-        call = backend.get(layout.segment.shard_name(index), layout.offset(stripes.start), length)
+        name = layout.segment.shard_name(index)
+        start, length = layout.offset(stripes.start), len(stripes) * layout.frame
         for stripe in stripes:
             self._asked[stripe].add(index)
+        cached = backend.get_cached(name, start, length)
+        if cached and self._accept_if_sound(index, stripes, cached):
+            return
+        call = backend.get(name, start, length)
         stand_in = self._holders[ranked[: layout.segment.k + 1][-1]]
         late_at = time.monotonic() + _patience(backend, stand_in, length)
         self._gets[call.future] = _Get(index, stripes, call, late_at)
+
+    def _accept_if_sound(self, index: int, stripes: range, frames: Buffer) -> bool:
+        for stripe, block in enumerate(self._layout.verify(index, stripes, frames), stripes.start):
+            if block is None:
+                return False
+            self._found[stripe][index] = block
+        return True
 
     async def _wait(self) -> None:
         """Until a get fails or is late, or all that are on time have come."""

@@ -18,6 +18,7 @@ T = TypeVar("T")
 _CLOSED = "the backend was closed"
 _THREADS = 8
 _LIST_PAGE = 1000
+_MAX_CACHED_READ = 1 << 20
 # Shards leave at least this much room for the catalog's journal. Without it, gc frees nothing.
 _RESERVE = 64 << 20
 
@@ -103,6 +104,16 @@ class WatchedBackend:
         self.traffic["gets"] += 1
         self.traffic["bytes_read"] += length or 0
         return self._start(self._readers, latency, self.spec.backend.get, name, start, length)
+
+    def get_cached(self, name: str, start: int, length: int) -> bytes | bytearray | None:
+        """A hop to a thread costs more than a short read from memory does."""
+        if length > _MAX_CACHED_READ or self._closed or self.health.slow_to_read or self.is_down:
+            return None
+        data = self.spec.backend.get_cached(name, start, length)
+        if data is not None:
+            self.traffic["gets"] += 1
+            self.traffic["bytes_read"] += length
+        return data
 
     def put(self, name: str, data: bytes | bytearray) -> Call[None]:
         self.traffic["puts"] += 1
