@@ -1,0 +1,73 @@
+"""Fills a store with many small objects far faster than requests could. The data is real."""
+
+import asyncio
+import hashlib
+import os
+
+from sqlalchemy import delete
+
+from strew.catalog import attributes, buckets, extents, journal, segments, tables
+from strew.catalog.ids import new_id
+from strew.catalog.records import Attributes
+from strew.catalog.statements import insert_row
+from strew.jobs.journal import Journal
+from strew.objects import Store
+from strew.segments.format import Layout
+from strew.server.settings import load_settings
+from strew.server.wiring import store_options
+
+BUCKET = "bulk"
+BODY = os.urandom(256)
+PER_SEGMENT = 64
+_SEGMENTS_AT_ONCE = 16
+_VERSION, _EXTENT = insert_row(tables.versions), insert_row(tables.extents)
+_SHARED_COLUMNS = {
+    "size": len(BODY),
+    "etag": hashlib.md5(BODY).hexdigest(),
+    "is_null": True,
+    "is_marker": False,
+    "attributes": attributes.dump(Attributes({"content-type": "image/jpeg"}, owner="0" * 64)),
+    **dict.fromkeys(["superseded", "upload", "parts"]),
+}
+
+
+def key_of(number):
+    """Scattered, as real keys are, over a thousand folders."""
+    return f"photos/{number * 7919 % 1000:03}/{hashlib.md5(b'%d' % number).hexdigest()}.jpg"
+
+
+def fill(server, count):
+    """For a server that is not running."""
+    asyncio.run(_fill(load_settings(server.config, server.data), server.secret_key, count))
+
+
+async def _fill(settings, root_secret, count):
+    store = await Store.open(store_options(settings))
+    bucket = await store.buckets.create(BUCKET, "root")
+    firsts = iter(range(0, count, PER_SEGMENT))
+
+    async def write_segments():
+        for first in firsts:
+            numbers = range(first, min(count, first + PER_SEGMENT))
+            segment = await store.data.writer.write(bucket.scheme, [BODY * len(numbers)])
+            await store.catalog.write(_record, bucket, segment, numbers)
+
+    await asyncio.gather(*(write_segments() for _ in range(_SEGMENTS_AT_ONCE)))
+    await store.catalog.write(journal.ask_for_snapshot)
+    await Journal(store, root_secret).checkpoint()
+    await store.close()
+
+
+def _record(tx, bucket, segment, numbers):
+    segments.add(tx, segment, Layout(segment).shard_size)
+    version = {**_SHARED_COLUMNS, "bucket": bucket.id, "modified": tx.now}
+    versions = [{**version, "id": new_id(), "key": key_of(n).encode()} for n in numbers]
+    tx.execute_many(_VERSION, versions)
+    extent = {"start": 0, "bucket": bucket.id, "segment": segment.id, "length": len(BODY)}
+    tx.execute_many(
+        _EXTENT,
+        [{**extent, "owner": v["id"], "offset": n * len(BODY)} for n, v in enumerate(versions)],
+    )
+    extents.change_use(tx, segment.id, bucket.id, segment.size)
+    buckets.count(tx, bucket.id, len(numbers), segment.size)
+    tx.execute(delete(tables.changes))  # The snapshot at the end covers them.

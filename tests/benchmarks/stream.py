@@ -1,0 +1,72 @@
+"""One large object up and down: its rate against the machine's limit, and the worker's memory."""
+
+import hashlib
+import os
+import time
+
+from xxhash import xxh3_64
+
+from tests.benchmarks.harness import GIB, MIB, medians_in_turns, peak_memory, scratch, table
+from tests.benchmarks.transfers import download, presigned, upload
+from tests.support.server import Server
+
+SIZE = 5 * GIB
+PIECE = os.urandom(MIB)
+
+
+def seconds_of(function, *args):
+    os.sync()
+    start = time.perf_counter()
+    function(*args)
+    return time.perf_counter() - start
+
+
+def hash_md5(size):
+    md5 = hashlib.md5()
+    for _ in range(size // MIB):
+        md5.update(PIECE)
+
+
+def write_and_sync(path, size):
+    with path.open("wb", buffering=0) as file:
+        for _ in range(size // MIB):
+            file.write(PIECE)
+        os.fsync(file.fileno())
+
+
+def numbered_pieces(hasher):
+    for number in range(SIZE // MIB):
+        piece = number.to_bytes(8) + PIECE[8:]
+        hasher.update(piece)
+        yield piece
+
+
+def report():
+    with scratch() as folder, Server(folder) as server:
+        url = presigned(server, "stream")
+        sent, received = xxh3_64(), xxh3_64()
+        seconds_of(upload, url("put", "huge"), SIZE, numbered_pieces(sent))
+        seconds = seconds_of(download, url("get", "huge"), received.update)
+        assert sent.digest() == received.digest()
+        peak = peak_memory(server.process.pid)
+
+        size = 2 * GIB
+        pieces = [PIECE] * (size // MIB)
+        rates = medians_in_turns(
+            {
+                "md5": lambda: size / seconds_of(hash_md5, size),
+                "disk": lambda: size / seconds_of(write_and_sync, folder / "plain", size),
+                "put": lambda: size / seconds_of(upload, url("put", "large"), size, pieces),
+            },
+            rounds=3,
+        )
+    limit = min(rates["md5"], rates["disk"] / 1.5)
+    rows = [
+        ["MD5 on one core", f"{rates['md5'] / MIB:,.0f} MiB/s"],
+        ["The disk, one file, synced", f"{rates['disk'] / MIB:,.0f} MiB/s"],
+        ["One PUT of 2 GiB", f"{rates['put'] / MIB:,.0f} MiB/s"],
+        ["Over the lower of MD5 and disk / 1.5", f"**{rates['put'] / limit:.2f}**"],
+        ["One GET of 5 GiB", f"{SIZE / seconds / MIB:,.0f} MiB/s"],
+        ["The worker's peak memory, 5 GiB up and down", f"**{peak / MIB:.0f} MiB**"],
+    ]
+    return table(["One stream", ""], rows)
