@@ -9,9 +9,8 @@ import itertools
 import os
 import shutil
 import stat
-import tempfile
 from contextlib import closing
-from pathlib import Path
+from functools import partial
 
 import pytest
 
@@ -41,9 +40,8 @@ def template(tmp_path_factory):
 
 
 @pytest.fixture
-def run(template, request):
-    """Runs a history in memory where it can, and without migrating at each of its many starts."""
-    in_memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+def run(template, scratch, request):
+    """Runs a history, without migrating at each of its many starts."""
     numbers = itertools.count()
 
     def on_sqlite(folder, migrated):
@@ -62,12 +60,10 @@ def run(template, request):
     def run(seed):
         print(f"seed {seed}")
         new = on_postgresql if seed in ON_POSTGRESQL else on_sqlite
-        with (
-            tempfile.TemporaryDirectory(prefix="strew-", dir=in_memory) as name,
-            pytest.MonkeyPatch.context() as patch,
-        ):
+        folder = scratch()
+        with pytest.MonkeyPatch.context() as patch:
             patch.setattr(database, "migrate", lambda _: None)
-            run_history(seed, Path(name), lambda migrated: new(Path(name), migrated), patch)
+            run_history(seed, folder, partial(new, folder), patch)
 
     return run
 

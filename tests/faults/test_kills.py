@@ -21,6 +21,7 @@ import pytest
 
 from strew.catalog import ids, segments
 from strew.cli.main import main
+from strew.jobs.journal import writer as journal_writer
 from strew.segments import placement
 from strew.server import gateway
 from strew.server.wiring import job_options
@@ -35,9 +36,12 @@ _LEAST_PART = 5 << 20
 _SETTINGS = """
 segment_size = "512 KiB"
 grace = "2s"
+
+[jobs]
+gc = "1s"
 """
 _JOBS = (
-    *({"kind": kind} for kind in ("gc", "gc", "repair", "recode", "rebalance")),
+    *({"kind": kind} for kind in ("gc", "repair", "recode", "rebalance")),
     *({"kind": "scrub", "deep": deep} for deep in (False, True)),
 )
 
@@ -69,6 +73,7 @@ def _serve(flags, environment, log):
         module._random.seed()  # Or each fork would draw the same.
     # A killed server's jobs are to go on in the next, which does not live for ten seconds.
     gateway.job_options = lambda settings: replace(job_options(settings), lease=0.5, tick=0.05)
+    journal_writer.INTERVAL = journal_writer.TURN = 0.1
     os.environ.clear()
     os.environ.update(environment)
     os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), sys.stderr.fileno())
@@ -182,7 +187,7 @@ def _kill_under_load(server, writers, rng):
     for thread in threads:
         thread.start()
     # By steps, so that a busy machine gets as far. The sleep then lands anywhere in one.
-    for _ in range(rng.randint(0, 30)):
+    for _ in range(rng.randint(0, rng.choice((10, 30, 60)))):
         steps.acquire()
     time.sleep(rng.random() * 0.03)
     killed.set()
@@ -239,10 +244,10 @@ def _differences(server):
 
 
 @pytest.mark.timeout(300 + 30 * KILLS)
-def test_kills_lose_nothing_and_gc_leaves_nothing(tmp_path):
+def test_kills_lose_nothing_and_gc_leaves_nothing(scratch):
     print(f"seed {SEED}")
-    rng, cut_jobs = random.Random(SEED), Counter()
-    with ForkedServer(tmp_path, _SETTINGS) as server, server.api() as api:
+    rng, done = random.Random(SEED), {}
+    with ForkedServer(scratch(), _SETTINGS) as server, server.api() as api:
         wire = Wire(server)
         assert wire.request("PUT", f"/{BUCKET}").status == 200
         writers = [Writer(wire, f"small{n}-", 4, (100, 5_000, 50_000)) for n in range(3)]
@@ -251,7 +256,8 @@ def test_kills_lose_nothing_and_gc_leaves_nothing(tmp_path):
             _start_jobs(server, api, rng)
             _kill_under_load(server, writers, rng)
             server.start()
-            cut_jobs.update(j["kind"] for j in api.get("/v1/jobs").json()["jobs"] if _is_cut(j))
+            for job in api.get("/v1/jobs?limit=30").json()["jobs"]:
+                done[job["id"]] = Counter(job["progress"]["counts"])
             _verify(wire, writers)
         eventually(lambda: all(job["ended"] for job in api.get("/v1/jobs").json()["jobs"]), 200)
         assert _run_job(api, kind="scrub", deep=True)["ok"]
@@ -260,9 +266,5 @@ def test_kills_lose_nothing_and_gc_leaves_nothing(tmp_path):
         assert not _query(server, "SELECT * FROM jobs WHERE state = 'failed'")
         assert _query(server, "PRAGMA integrity_check") == [("ok",)]
     counts = sum((writer.counts for writer in writers), Counter())
-    print(f"{KILLS} kills: {dict(counts)}; jobs under way at a restart: {dict(cut_jobs)}")
+    print(f"{KILLS} kills: {dict(counts)}; jobs meanwhile: {dict(sum(done.values(), Counter()))}")
     assert counts["puts"]
-
-
-def _is_cut(job):
-    return job["started"] and not job["ended"]

@@ -19,6 +19,7 @@ from tests.faults.stateful.site import SEGMENT_SIZE
 from tests.support.store import chunked, refused
 
 KEYS = ("a", "a/b", "a/c/d", "logs/1", "logs/2", "é")
+_POPULARITY = (5, 1, 1, 4, 1, 1)
 _MODES = ("GOVERNANCE", "COMPLIANCE")
 _RULES = (
     Rule("logs", prefix=model.EXPIRING, days=model.EXPIRY_DAYS),
@@ -62,7 +63,7 @@ class Client:
             await self.site.change_bucket("vault", default_retention=default)
 
     def any_key(self):
-        return self._random.choice(self.buckets), self._random.choice(KEYS)
+        return self._random.choice(self.buckets), self._random.choices(KEYS, _POPULARITY)[0]
 
     async def put(self, bucket=None, key=None):
         bucket, key = (bucket, key) if bucket else self.any_key()
@@ -109,8 +110,8 @@ class Client:
                 if effect and stamps != [version.stamp for version in bucket.keys.get(key, ())]:
                     effect()
 
-    async def remove_version(self):
-        if found := self._any_version(markers=True):
+    async def remove_version(self, found=None):
+        if found := found or self._any_version(markers=True):
             (bucket, key, version), bypass = found, self._random.random() < 0.4
             is_locked = version.is_locked(self.today, bypass)
             deletion = Deletion(key, version.id, bypass_governance=bypass)
@@ -242,6 +243,8 @@ class Client:
                 await self._check_stream(pieces, body[len(first) :])
 
         self._paused.append(resume)
+        if self._random.random() < 0.6:
+            await self.remove_version(found)
 
     async def pause_put(self):
         (bucket, key), go_on = self.any_key(), asyncio.Event()

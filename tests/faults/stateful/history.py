@@ -26,7 +26,7 @@ _REQUESTS = {
 }  # fmt: skip
 _EVENTS = {
     "misbehave": 5, "rot": 3, "wipe": 1, "calm": 1, "heal": 1, "black_out": 0.7,
-    "start_job": 6, "collect": 2, "expire": 2, "wait": 2, "change_scheme": 2,
+    "start_job": 6, "collect": 3, "expire": 2, "wait": 2, "change_scheme": 2,
     "drain": 1, "retire": 0.5, "grow": 0.3, "restart": 0.7, "crash": 2,
     "spoil_commits": 1, "lose_catalog": 0.5, "lose_last_seconds": 0.4,
 }  # fmt: skip

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 EXPIRING = "logs/"
-EXPIRY_DAYS, NONCURRENT_DAYS, UPLOAD_DAYS = 1, 2, 3
+EXPIRY_DAYS, NONCURRENT_DAYS, UPLOAD_DAYS = 2, 1, 3
 
 
 @dataclass
