@@ -1,4 +1,4 @@
-"""Reads a file only if Linux can answer from memory, so that a hung disk cannot block the caller."""
+"""Reads a file only if Linux can answer from memory, so that a hung disk cannot block it."""
 
 import ctypes
 import os
