@@ -186,12 +186,14 @@ def _kill_under_load(server, writers, rng):
     threads = [threading.Thread(target=work, args=[writer]) for writer in writers]
     for thread in threads:
         thread.start()
-    # By steps, so that a busy machine gets as far. The sleep then lands anywhere in one.
-    for _ in range(rng.randint(0, rng.choice((10, 30, 60)))):
-        steps.acquire()
-    time.sleep(rng.random() * 0.03)
-    killed.set()
-    server.kill()
+    try:
+        # By steps, so that a busy machine gets as far. The sleep then lands anywhere in one.
+        for _ in range(rng.randint(0, rng.choice((10, 30, 60)))):
+            steps.acquire()
+        time.sleep(rng.random() * 0.03)
+    finally:
+        killed.set()
+        server.kill()
     for thread in threads:
         thread.join()
     if faults:

@@ -28,7 +28,7 @@ _EVENTS = {
     "misbehave": 5, "rot": 3, "wipe": 1, "calm": 1, "heal": 1, "black_out": 0.7,
     "start_job": 6, "collect": 3, "expire": 2, "wait": 2, "change_scheme": 2,
     "drain": 1, "retire": 0.5, "grow": 0.3, "restart": 0.7, "crash": 2,
-    "spoil_commits": 1, "lose_catalog": 0.5, "lose_last_seconds": 0.4,
+    "spoil_commits": 1, "lose_catalog": 0.5, "lose_last_seconds": 0.5,
 }  # fmt: skip
 _JOBS = (
     *(("scrub", {"deep": deep}) for deep in (False, True)),
@@ -212,11 +212,11 @@ class History:
         await asyncio.sleep(5)
         moments = [copy.deepcopy(client.buckets)]
         for _ in range(5):
-            await client.any_change()
+            await self._random.choice((client.any_change, client.remove_version))()
             moments.append(copy.deepcopy(client.buckets))
         self._simulation.skip(GRACE + 1)
         await site.jobs.start("gc")
-        await self._simulation.die_after(self._random.randint(1, 200))
+        await self._simulation.die_after(self._random.randint(1, 400))
         await site.kill(with_power=True)
         await site.recover(self._new_catalog(migrated=False))
         await site.start()
