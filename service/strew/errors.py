@@ -36,7 +36,7 @@ _CODES_BY_STATUS = {
     416: "InvalidPartNumber InvalidRange",
     500: "InternalError",
     501: "NotImplemented",
-    503: "ServiceUnavailable SlowDown",
+    503: "ServiceUnavailable",
 }
 _STATUS = {code: status for status, codes in _CODES_BY_STATUS.items() for code in codes.split()}
 

@@ -11,12 +11,6 @@ def strew(server, tmp_path, monkeypatch):
     return partial(run_cli, server)
 
 
-@pytest.fixture(scope="session")
-def api(server):
-    with server.api() as client:
-        yield client
-
-
 @pytest.fixture
 def bucket(api):
     return new_bucket(api)

@@ -251,7 +251,7 @@ async def test_old_jobs_are_pruned_but_not_the_last_of_a_sort(site_on_each_datab
     for _ in range(5):
         await site.jobs.cancel((await site.jobs.start("scrub")).id)
     assert len(await site.jobs.list()) == 4
-    assert await site.store.catalog.read(job_rows.last_done, "scrub", {"deep": True}) == deep
+    assert deep in await site.jobs.list()
 
 
 async def test_bad_requests_name_their_cause(site):

@@ -13,7 +13,7 @@ from strew.catalog.tallies import Spread
 from strew.jobs import JobOptions, Jobs
 from strew.objects.history import Deletion
 from strew.segments.format import HEADER_SIZE, Layout
-from tests.support.store import Rig, noise
+from tests.support.store import Rig, closing_healed, noise
 
 HOUR = 3600
 
@@ -141,20 +141,13 @@ async def until(condition):
     return result
 
 
-async def _use(site):
-    yield site
-    for spec in site.specs.values():
-        spec.backend.heal()
-    await site.close()
-
-
 @pytest.fixture
 async def site(tmp_path):
-    async for site in _use(JobRig(tmp_path)):
+    async with closing_healed(JobRig(tmp_path)) as site:
         yield site
 
 
 @pytest.fixture
 async def site_on_each_database(tmp_path, catalog_url):
-    async for site in _use(JobRig(tmp_path, catalog_url)):
+    async with closing_healed(JobRig(tmp_path, catalog_url)) as site:
         yield site

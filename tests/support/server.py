@@ -133,6 +133,12 @@ def server(tmp_path_factory):
         yield running
 
 
+@pytest.fixture(scope="session")
+def api(server):
+    with server.api() as client:
+        yield client
+
+
 @pytest.fixture
 def own_server(tmp_path):
     with Server(tmp_path / "server") as running:

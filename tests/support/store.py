@@ -2,6 +2,7 @@
 
 import random
 import shutil
+from contextlib import asynccontextmanager
 from dataclasses import replace
 
 import pytest
@@ -106,7 +107,8 @@ class Rig:
         await self.store.catalog.write(lambda tx: None)
 
 
-async def _use(rig):
+@asynccontextmanager
+async def closing_healed(rig):
     yield rig
     for spec in rig.specs.values():
         spec.backend.heal()
@@ -115,7 +117,7 @@ async def _use(rig):
 
 @pytest.fixture
 async def rig(tmp_path):
-    async for rig in _use(Rig(tmp_path)):
+    async with closing_healed(Rig(tmp_path)) as rig:
         yield rig
 
 
@@ -128,5 +130,5 @@ def catalog_url(request, tmp_path):
 
 @pytest.fixture
 async def rig_on_each_database(tmp_path, catalog_url):
-    async for rig in _use(Rig(tmp_path, catalog_url)):
+    async with closing_healed(Rig(tmp_path, catalog_url)) as rig:
         yield rig

@@ -111,10 +111,6 @@ def last(tx: Transaction, kind: str, parameters: Mapping[str, Any]) -> Job | Non
     return _newest(tx, _such(kind, parameters))
 
 
-def last_done(tx: Transaction, kind: str, parameters: Mapping[str, Any]) -> Job | None:
-    return _newest(tx, _such(kind, parameters) & (_c.state == "done"))
-
-
 def add(tx: Transaction, request: Request) -> Job:
     """Queue a job, unless just such a one is waiting to begin."""
     row = request._asdict() | {"parameters": _dump(request.parameters), "state": "queued"}

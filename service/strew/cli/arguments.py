@@ -1,8 +1,9 @@
-"""What the client commands share. It imports nothing slow, so `strew --help` is quick."""
+"""What the commands share. It imports nothing slow, so `strew --help` is quick."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from urllib.parse import quote
 
 import typer
@@ -11,6 +12,9 @@ from strew.cli.output import failures_reported
 
 if TYPE_CHECKING:
     from strew.cli.client import Api
+
+Data = Annotated[Path | None, typer.Option(help="Default: ./strew-data")]
+Config = Annotated[Path | None, typer.Option(help="A TOML file of settings.")]
 
 
 class Remote(NamedTuple):

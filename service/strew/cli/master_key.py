@@ -4,16 +4,13 @@ import asyncio
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
+from strew.cli.arguments import Config, Data
 from strew.errors import StartupError, StrewError
 
 app = typer.Typer(no_args_is_help=True, help="Make and rotate the key for encryption at rest.")
-
-Data = Annotated[Path | None, typer.Option(help="Default: ./strew-data")]
-Config = Annotated[Path | None, typer.Option(help="A TOML file of settings.")]
 
 
 @app.command()

@@ -1,11 +1,11 @@
 """`strew recover`."""
 
 import asyncio
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from strew.cli.arguments import Config, Data
 from strew.errors import StartupError
 
 if TYPE_CHECKING:
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 
 def recover(
-    data: Annotated[Path | None, typer.Option(help="Default: ./strew-data")] = None,
-    config: Annotated[Path | None, typer.Option(help="A TOML file of settings.")] = None,
+    data: Data = None,
+    config: Config = None,
     replace: Annotated[
         bool, typer.Option("--replace", help="Even if the catalog holds a store.")
     ] = False,

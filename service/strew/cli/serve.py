@@ -1,17 +1,17 @@
 """`strew serve`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from strew.cli.arguments import Config, Data
 from strew.errors import StartupError
 from strew.server import stopping
 
 
 def serve(
-    data: Annotated[Path | None, typer.Option(help="Default: ./strew-data")] = None,
-    config: Annotated[Path | None, typer.Option(help="A TOML file of settings.")] = None,
+    data: Data = None,
+    config: Config = None,
     host: Annotated[str | None, typer.Option(help="Default: 127.0.0.1")] = None,
     port: Annotated[int | None, typer.Option(help="For S3. Default: 9000")] = None,
     api_port: Annotated[int | None, typer.Option(help="For REST. Default: 9001")] = None,
