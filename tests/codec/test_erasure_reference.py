@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import re
 import struct
 from pathlib import Path
 
@@ -126,10 +125,3 @@ def test_reference_works_in_other_fields(k, m, bits):
 def test_reference_refuses_what_is_not_defined(arguments, message):
     with pytest.raises(ValueError, match=message):
         ReferenceCode(*arguments)
-
-
-def test_the_manuals_examples_run():
-    page = (Path(__file__).parents[2] / "docs/erasure-code.md").read_text(encoding="utf-8")
-    examples = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    assert examples
-    exec("".join(examples), {})

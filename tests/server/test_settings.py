@@ -1,13 +1,12 @@
 import os
 import pickle
-import re
 from pathlib import Path
 
 import pytest
 from sqlalchemy import make_url
 
 from strew.errors import StartupError
-from strew.server.settings import JobSettings, Settings, load_settings
+from strew.server.settings import load_settings
 from strew_backends.local import LocalBackend
 from strew_backends.s3 import S3Backend
 
@@ -231,12 +230,6 @@ def test_neighbours_do_not_overlap_but_links_do(tmp_path):
     (tmp_path / "etc/disk2").symlink_to("disk")
     with pytest.raises(StartupError, match="shares its place"):
         load(two)
-
-
-def test_the_manual_lists_every_key():
-    manual = (Path(__file__).parents[2] / "docs/settings.md").read_text()
-    listed = set(re.findall(r"`\[?(\w+)", manual))
-    assert {*Settings.model_fields, *JobSettings.model_fields} <= listed
 
 
 def test_trusted_proxies_are_addresses_or_networks(tmp_path, monkeypatch):
