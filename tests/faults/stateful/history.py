@@ -211,9 +211,10 @@ class History:
         await client.resume()
         await asyncio.sleep(5)
         moments = [copy.deepcopy(client.buckets)]
-        for _ in range(5):
+        for pause in (0.3, 0, 0, 0, 0):  # The first is journaled at once, the rest a second later.
             await self._random.choice((client.any_change, client.remove_version))()
             moments.append(copy.deepcopy(client.buckets))
+            await asyncio.sleep(pause)
         self._simulation.skip(GRACE + 1)
         await site.jobs.start("gc")
         await self._simulation.die_after(self._random.randint(1, 400))
