@@ -72,7 +72,7 @@ def test_jobs_are_steered_and_losses_are_shown(tmp_path):
         assert problem(api.post("/v1/jobs", json={"kind": "gc", "deep": True}))[0] == 400
 
         url = f"/v1/buckets/{new_bucket(api)}"
-        api.put(f"{url}/objects/k", content=b"x")
+        api.put(f"{url}/objects/k", content=b"x" * 100_000)  # Less may fit in one shard.
         assert api.get("/v1/status?without=disk1&without=disk2").json()["verdict"] == "at risk"
         assert problem(api.get("/v1/status?without=moon")) == (404, "NoSuchBackend")
         lose_backends(server, "disk1", "disk2")
