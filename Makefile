@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(wildcard service/strew/codec/native/*)
 
+# The tests start many servers, which should not each compile the source.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint bench papers fuzz soak soak-histories soak-kills
 
 run: .venv/installed
