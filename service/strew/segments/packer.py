@@ -1,8 +1,9 @@
 """Lets small uploads that arrive together share a segment and a commit."""
 
 import asyncio
+import contextlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Coroutine, Sequence
 from dataclasses import dataclass, field
 
 from strew.catalog import segments
@@ -13,8 +14,8 @@ from strew.segments.writer import Writer
 
 log = logging.getLogger(__name__)
 
-# While this many of a bucket's packs are being written, the next one gathers.
-_PACKS_IN_FLIGHT = 2
+# The longest that a pack waits for the senders that were just answered to come back.
+_GATHERING = 0.010
 
 
 @dataclass
@@ -26,39 +27,58 @@ class _Pack:
 
 @dataclass
 class _Lane:
-    waiting: list[_Pack] = field(default_factory=list)
-    writers: set[asyncio.Task[None]] = field(default_factory=set)
+    """A bucket's next pack, and how many uploads are expected to join it."""
+
+    pack: _Pack = field(default_factory=_Pack)
+    crowd: int = 1
+    gathered: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class Packer:
-    """There is no timer: a lone upload goes at once, and packs grow only under load."""
+    """A pack costs k+m synced files and a commit however little it holds, so fewer is faster.
+
+    A bucket writes one at a time, unless they fill up. The next goes once it has as many uploads
+    as were under way together last time: a lone upload never waits.
+    """
 
     def __init__(self, catalog: Catalog, writer: Writer, segment_size: int) -> None:
         self._catalog = catalog
         self._writer = writer
         self._segment_size = segment_size
         self._lanes: dict[tuple[str, Scheme], _Lane] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
 
     def add(self, bucket: Bucket, chunks: Sequence[Buffer], size: int) -> asyncio.Future[Extent]:
         key = (bucket.id, bucket.scheme)
-        lane = self._lanes.get(key) or self._lanes.setdefault(key, _Lane())
-        if not lane.waiting or lane.waiting[-1].size + size > self._segment_size:
-            lane.waiting.append(_Pack())
-        pack = lane.waiting[-1]
+        if (lane := self._lanes.get(key)) is None:
+            lane = self._lanes[key] = _Lane()
+            self._spawn(self._drive(key, lane))
+        if lane.pack.size + size > self._segment_size:
+            self._spawn(self._write(bucket.scheme, lane.pack))
+            lane.pack = _Pack()
+        pack = lane.pack
         extent: asyncio.Future[Extent] = asyncio.get_running_loop().create_future()
         pack.members.append((extent, pack.size, size))
         pack.chunks += chunks
         pack.size += size
-        if len(lane.writers) < max(_PACKS_IN_FLIGHT, len(lane.waiting)):
-            lane.writers.add(asyncio.create_task(self._drain(key, lane)))
+        if len(pack.members) >= lane.crowd:
+            lane.gathered.set()
         return extent
 
-    async def _drain(self, key: tuple[str, Scheme], lane: _Lane) -> None:
-        while lane.waiting:
-            await self._write(key[1], lane.waiting.pop(0))
-        lane.writers.discard(asyncio.current_task())
-        if not lane.writers:
-            del self._lanes[key]
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _drive(self, key: tuple[str, Scheme], lane: _Lane) -> None:
+        while lane.pack.members:
+            pack, lane.pack = lane.pack, _Pack()
+            await self._write(key[1], pack)
+            lane.crowd = len(pack.members) + len(lane.pack.members)
+            lane.gathered.clear()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(lane.gathered.wait(), _GATHERING)
+        del self._lanes[key]
 
     async def _write(self, scheme: Scheme, pack: _Pack) -> None:
         try:
@@ -70,12 +90,10 @@ class Packer:
             return
         # The members' commits queue behind this, and fail if it does.
         recorded = self._catalog.write_with_next(segments.add, segment, Layout(segment).shard_size)
-        recorded.add_done_callback(_log_failure)
         for extent, offset, length in pack.members:
             if not extent.done():
                 extent.set_result(Extent(segment.id, offset, length))
-
-
-def _log_failure(recorded: asyncio.Future[None]) -> None:
-    if error := recorded.exception():
-        log.warning("A segment could not be recorded: %s", error)
+        try:
+            await recorded
+        except Exception as error:
+            log.warning("A segment could not be recorded: %s", error)
