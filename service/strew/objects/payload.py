@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator
 from dataclasses import dataclass
 
@@ -14,7 +15,9 @@ from strew.threads import Threads
 # Below this, a hop to a thread costs more than the hashing.
 _INLINE_BYTES = 64 << 10
 _BATCH_BYTES = 1 << 20
-_BATCH_CHUNKS = 1024
+# Enough that the hashing never runs dry while a segment is coded.
+_MAX_AHEAD = 8 << 20
+_MAX_CHUNKS = 1024
 
 
 @dataclass
@@ -37,9 +40,9 @@ class Digester:
     """Passes a payload's chunks on, and hashes them meanwhile on another core."""
 
     def __init__(self, payload: Payload, cpu: Threads, room: int = _BATCH_BYTES) -> None:
-        """It gathers at most about `room` bytes before it has them hashed."""
+        """It gets at most about `room` bytes ahead of the hashing."""
         self.size = 0
-        self._batch_bytes = max(_INLINE_BYTES + 1, min(room, _BATCH_BYTES))
+        self._room = max(_INLINE_BYTES, min(room, _MAX_AHEAD))
         self._payload = payload
         self._cpu = cpu
         self._hashers: dict[str, checksums.Hasher] = {"MD5": hashlib.md5(usedforsecurity=False)}
@@ -47,34 +50,37 @@ class Digester:
             self._hashers["SHA256"] = checksums.hasher("SHA256")
         if algorithm := payload.checksum_algorithm:
             self._hashers[algorithm] = checksums.hasher(algorithm)
-        self._batch: list[Buffer] = []
+        self._unhashed: deque[Buffer] = deque()
+        self._hashed = 0
         self._hashing: asyncio.Future[None] | None = None
         self._check_limit(payload.size or 0)
 
     async def chunks(self) -> AsyncIterator[Buffer]:
-        handed_over, declared = 0, self._payload.size
+        declared = self._payload.size
         async for chunk in self._payload.chunks:
             self.size += len(chunk)
             self._check_limit(self.size)
             if declared is not None and self.size > declared:
                 raise StrewError("IncompleteBody", f"The body runs past its {declared:,} bytes.")
-            self._batch.append(chunk)
-            if self.size - handed_over >= self._batch_bytes or len(self._batch) >= _BATCH_CHUNKS:
-                await self._hand_over()
-                handed_over = self.size
+            self._unhashed.append(chunk)
+            ahead = self.size - self._hashed
+            if ahead > self._room or len(self._unhashed) > _MAX_CHUNKS:
+                await self._keep_hashing()
+            elif ahead >= _BATCH_BYTES:
+                self._keep_hashing()
             yield chunk
         if self.size <= _INLINE_BYTES and self._hashing is None:
-            self._hash(self._batch)
-        elif self._batch:
-            await self._hand_over()
+            self._hash()
+        else:
+            self._keep_hashing()
         if declared is not None and self.size < declared:
             message = f"The body was to be {declared:,} bytes, and was {self.size:,}."
             raise StrewError("IncompleteBody", message)
 
     async def finish(self) -> tuple[bytes, Checksum | None]:
         """The body's MD5 and checksum, if they are what the sender said."""
-        if self._hashing:
-            await self._hashing
+        while self._hashed < self.size:
+            await self._keep_hashing()
         payload, md5 = self._payload, self._hashers["MD5"].digest()
         if payload.sha256 and payload.sha256.lower() != self._hashers["SHA256"].digest().hex():
             message = "The body does not match x-amz-content-sha256."
@@ -88,15 +94,21 @@ class Digester:
             raise StrewError("BadDigest", f"The body does not match its {algorithm} checksum.")
         return md5, Checksum(algorithm, value)
 
-    async def _hand_over(self) -> None:
-        if self._hashing:
-            await self._hashing
-        self._hashing, self._batch = self._cpu.run(self._hash, self._batch), []
+    def _keep_hashing(self) -> asyncio.Future[None]:
+        """One thread at a time, which goes on for as long as it finds chunks."""
+        if self._hashing is None or self._hashing.done():
+            if self._hashing:
+                self._hashing.result()
+            self._hashing = self._cpu.run(self._hash)
+        return self._hashing
 
-    def _hash(self, chunks: list[Buffer]) -> None:
-        for hasher in self._hashers.values():
-            for chunk in chunks:
-                hasher.update(chunk)
+    def _hash(self) -> None:
+        while self._unhashed:
+            # Joined, because each call ends with a wait for the GIL that is longer than the copy.
+            run = b"".join([self._unhashed.popleft() for _ in range(len(self._unhashed))])
+            for hasher in self._hashers.values():
+                hasher.update(run)
+            self._hashed += len(run)
 
     def _check_limit(self, size: int) -> None:
         limit = self._payload.limit

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import httptools
 import uvicorn
+from uvicorn.protocols.http.flow_control import HIGH_WATER_LIMIT
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from strew.errors import StartupError
@@ -58,6 +59,10 @@ class _Protocol(HttpToolsProtocol):
 
     def on_body(self, body: bytes) -> None:
         self._bytes_since_progress = 0
+        if len(body) > HIGH_WATER_LIMIT and not (self.cycle.body or self.cycle.response_complete):
+            # Gathering it would copy it in, and then out again.
+            self.cycle.body = body  # type: ignore[assignment]
+            body = b""
         super().on_body(body)
 
     def on_message_complete(self) -> None:
