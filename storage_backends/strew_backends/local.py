@@ -27,6 +27,8 @@ _FILE_MODE = 0o640
 _FOLDER_MODE = 0o750
 _MAX_DURABLE_FOLDERS = 4096
 _BLIND_READ = 1 << 20  # Up to here, allocating too much is cheaper than asking for the size.
+# Values this large would push out of memory what is being read, and seldom are read soon.
+_UNCACHED_SIZE = 384 << 10
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 _ERRORS: dict[int | None, type[BackendError]] = {
     errno.ENOSPC: Full,
@@ -205,6 +207,8 @@ def _write_new(path: str, data: bytes | memoryview) -> None:
     file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, _FILE_MODE)
     try:
         try:
+            if len(rest) >= _UNCACHED_SIZE:
+                rest = rest[page_cache.write_around(file, rest) :]
             while rest:
                 rest = rest[os.write(file, rest) :]
             _sync(file)

@@ -1,6 +1,8 @@
-"""Reads a file only if Linux can answer from memory, so that a hung disk cannot block it."""
+"""Linux's page cache: reads that never wait for a disk, and writes that pass it by."""
 
 import ctypes
+import errno
+import fcntl
 import os
 import struct
 import sys
@@ -8,6 +10,7 @@ import sys
 _libc = ctypes.PyDLL(None)  # These calls never wait, so they keep the GIL.
 _OPENAT2 = ctypes.c_long(437)
 _AT_FDCWD = ctypes.c_long(-100)
+_PAGE = 4096
 _RESOLVE_CACHED = 0x20
 # ext4, XFS and Btrfs. On NFS or FUSE, to open even a cached name can wait for the server.
 _FILE_SYSTEMS = {0xEF53, 0x58465342, 0x9123683E}
@@ -41,3 +44,18 @@ def read(path: str, start: int, length: int) -> bytearray | None:
         return None
     finally:
         os.close(file)
+
+
+def write_around(file: int, data: memoryview) -> int:
+    """Write whole pages straight to the disk, if it takes them, and return how many bytes."""
+    if sys.platform != "linux":
+        return 0
+    try:
+        fcntl.fcntl(file, fcntl.F_SETFL, os.O_DIRECT)
+        return os.write(file, data[: len(data) - len(data) % _PAGE])
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        return 0
+    finally:
+        fcntl.fcntl(file, fcntl.F_SETFL, 0)

@@ -1,3 +1,4 @@
+import mmap
 import os
 
 import pytest
@@ -34,3 +35,12 @@ def test_a_file_that_would_block_is_not_waited_for(backend, tmp_path):
 def test_other_file_systems_are_left_to_threads():
     assert not page_cache.is_usable("/proc")
     assert not page_cache.is_usable("/no/such/folder")
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("size", [1 << 20, (1 << 20) + 77])
+def test_a_large_value_is_whole_at_any_alignment(backend, start, size):
+    memory = mmap.mmap(-1, 2 << 20)
+    memory.write(os.urandom(len(memory)))
+    backend.put("shards/large", memoryview(memory)[start : start + size])
+    assert backend.get("shards/large") == memory[start : start + size]

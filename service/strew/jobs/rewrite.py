@@ -77,7 +77,7 @@ async def _deal_again(work: Work, segment: Segment, shape: Shape) -> None:
     async with work.reading(footprint(segment)):
         blocks = await sources.read_checked_blocks(work, segment)
 
-        def encode(fitted: Scheme) -> tuple[Segment, list[bytearray]]:
+        def encode(fitted: Scheme) -> tuple[Segment, list[memoryview]]:
             _require_shape(shape, fitted.k, fitted.m)
             new = segment._replace(k=fitted.k, m=fitted.m, shards=())
             return new, Layout(new).encode_blocks(blocks)
@@ -106,7 +106,7 @@ async def _copy(work: Work, case: Case, to: Moves, holders: Moves) -> dict[int, 
         for index, holder in holders.items():
             if (content := await sources.read_shard(work, holder, case.segment, index)) is None:
                 return None
-            contents[index] = bytearray(content)
+            contents[index] = memoryview(content)
         return await _put(work, case, to, contents)
 
 
@@ -125,7 +125,7 @@ async def _rebuild(work: Work, case: Case, to: Moves) -> dict[int, Shard]:
 
 
 async def _put(
-    work: Work, case: Case, to: Moves, contents: Mapping[int, bytearray]
+    work: Work, case: Case, to: Moves, contents: Mapping[int, memoryview]
 ) -> dict[int, Shard]:
     seating = Seating(work.survey, case)
     vacated = {backend for index, backend in seating.holders.items() if index in to}

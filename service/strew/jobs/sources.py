@@ -47,10 +47,10 @@ async def read_blocks(work: Work, segment: Segment) -> list[memoryview]:
 
 async def encode_checked(
     work: Work, segment: Segment, blocks: list[memoryview], checked: Iterable[int]
-) -> list[bytearray]:
+) -> list[memoryview]:
     """All k+m shards, of which those in `checked` are sure to be as they were first written."""
 
-    def encode() -> list[bytearray]:
+    def encode() -> list[memoryview]:
         shards = Layout(segment).encode_blocks(blocks)
         if any(shard_hash(shards[index]) != segment.shards[index].hash for index in checked):
             raise Skip(_MISMATCH)

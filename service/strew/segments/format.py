@@ -5,6 +5,7 @@ position in all k+m shards are a stripe. A shard is a header, then a frame for e
 the block, its checksum, and any ECC checks.
 """
 
+import ctypes
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
@@ -23,6 +24,7 @@ HEADER_SIZE = 64
 MAX_BLOCK = 64 << 10
 # Up to this size a segment is one block, so that reading it asks one backend.
 _UNSPLIT_SIZE = 8 << 10
+_PAGE = 4096
 _MAGIC = b"STREWSHD"
 _FIELDS = struct.Struct("<8sHBBBBBxIIQ16s8x")
 _SUM = struct.Struct("<Q")
@@ -70,7 +72,7 @@ class Layout:
 
     def encode(
         self, chunks: Iterable[Buffer], cipher: SegmentCipher | None = None
-    ) -> list[bytearray]:
+    ) -> list[memoryview]:
         """All k+m shards of the segment whose bytes are `chunks`."""
         shards = self._blank_shards()
         blocks = self._data_blocks(shards)
@@ -80,7 +82,7 @@ class Layout:
                 block[:] = cipher.encrypt(number, block[: self.payload])
         return self._finish(shards)
 
-    def encode_blocks(self, stored: Iterable[Buffer]) -> list[bytearray]:
+    def encode_blocks(self, stored: Iterable[Buffer]) -> list[memoryview]:
         """All k+m shards from data blocks as they are stored. This needs no key."""
         shards = self._blank_shards()
         for block, content in zip(self._data_blocks(shards), stored, strict=True):
@@ -134,23 +136,23 @@ class Layout:
         """Keys checksums to the header, so that a block is sound only in its own place."""
         return xxh3_64_intdigest(self._fields(index)) >> 1
 
-    def _blank_shards(self) -> list[bytearray]:
-        return [bytearray(self.shard_size) for _ in range(self.segment.k + self.segment.m)]
+    def _blank_shards(self) -> list[memoryview]:
+        return [_zeros(self.shard_size) for _ in range(self.segment.k + self.segment.m)]
 
-    def _data_blocks(self, shards: list[bytearray]) -> list[memoryview]:
-        views = [memoryview(shard) for shard in shards[: self.segment.k]]
+    def _data_blocks(self, shards: list[memoryview]) -> list[memoryview]:
+        views = shards[: self.segment.k]
         starts = range(HEADER_SIZE, self.shard_size, self.frame)
         size = self.segment.block
         return [view[start : start + size] for start in starts for view in views][: self.blocks]
 
-    def _finish(self, shards: list[bytearray]) -> list[bytearray]:
+    def _finish(self, shards: list[memoryview]) -> list[memoryview]:
         # Coding whole shards in one call is safe: the gaps between blocks are still zero.
         if self.segment.m:
             self.code.encode(shards[: self.segment.k], out=shards[self.segment.k :])
         size = self.segment.block
         ecc = shard_ecc(self.segment.ecc) if self.segment.ecc else None
-        for index, shard in enumerate(shards):
-            view, seed = memoryview(shard), self._seed(index)
+        for index, view in enumerate(shards):
+            seed = self._seed(index)
             view[:HEADER_SIZE] = self.header(index)
             for stripe, start in enumerate(range(HEADER_SIZE, self.shard_size, self.frame)):
                 checksum = xxh3_64_intdigest(view[start : start + size], seed + stripe)
@@ -186,6 +188,13 @@ def _is_sound(frame: memoryview, size: int, seed: int) -> bool:
     if len(frame) < size + _SUM.size:
         return False
     return bool(xxh3_64_intdigest(frame[:size], seed) == _SUM.unpack_from(frame, size)[0])
+
+
+def _zeros(size: int) -> memoryview:
+    """On a page boundary, which suits the vector kernels and lets a disk take it uncopied."""
+    memory = bytearray(size + _PAGE)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _PAGE
+    return memoryview(memory)[start : start + size]
 
 
 def _scatter(chunks: Iterable[Buffer], targets: Iterator[memoryview], size: int) -> None:

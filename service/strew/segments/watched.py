@@ -115,12 +115,12 @@ class WatchedBackend:
             self.traffic["bytes_read"] += length
         return data
 
-    def put(self, name: str, data: bytes | bytearray) -> Call[None]:
+    def put(self, name: str, data: bytes | memoryview) -> Call[None]:
         self.traffic["puts"] += 1
         self.traffic["bytes_written"] += len(data)
         self.used += len(data)
         latency = self.health.write_latency(len(data))
-        return self._start(self._writers, latency, self.spec.backend.put, name, memoryview(data))
+        return self._start(self._writers, latency, self.spec.backend.put, name, data)
 
     def delete(self, name: str) -> Call[None]:
         self.traffic["deletes"] += 1

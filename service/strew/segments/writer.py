@@ -21,7 +21,7 @@ _CHECK_INTERVAL = 0.5
 # A put is late once it has taken this many times as long as its slowest finished sibling.
 _LATE_RATIO = 4
 
-Encoder = Callable[[Scheme], tuple[Segment, list[bytearray]]]
+Encoder = Callable[[Scheme], tuple[Segment, list[memoryview]]]
 
 
 class Writer:
@@ -51,7 +51,7 @@ class Writer:
         """
         size, segment_id = sum(map(len, chunks)), segment_id or new_id()
 
-        def encode(fitted: Scheme) -> tuple[Segment, list[bytearray]]:
+        def encode(fitted: Scheme) -> tuple[Segment, list[memoryview]]:
             segment = shape_segment(segment_id, size, fitted, self._keyring.current)
             return segment, Layout(segment).encode(chunks, self._keyring.cipher(segment))
 
@@ -96,7 +96,7 @@ class ShardPuts:
     def __init__(
         self,
         segment: Segment,
-        contents: Mapping[int, bytearray],
+        contents: Mapping[int, memoryview],
         placement: Placement,
         failed: set[WatchedBackend],
     ) -> None:

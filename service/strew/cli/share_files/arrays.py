@@ -60,7 +60,7 @@ class ArrayCoder:
         """Root mean square over the rebuilt samples; when encoding, after the worst loss."""
         return self._error / math.sqrt(self._samples or 1)
 
-    def encode(self, number: int, content: bytes) -> list[bytearray]:
+    def encode(self, number: int, content: bytes) -> list[memoryview]:
         lines = self._lines(content) if number else [content] * self.header.scheme.width
         layouts = (self._layout(number, index, len(line)) for index, line in enumerate(lines))
         return [layout.encode([line])[0] for layout, line in zip(layouts, lines, strict=True)]

@@ -23,7 +23,7 @@ class ExactCoder:
         block = shape_segment("", len(first) or 1, scheme).block
         return cls(Header(set_id, name, scheme, segment_size, block)), first
 
-    def encode(self, number: int, content: bytes) -> list[bytearray]:
+    def encode(self, number: int, content: bytes) -> list[memoryview]:
         return self._layout(number, len(content)).encode([content])
 
     def decode(self, number: int, size: int, shares: list[Share]) -> Iterator[memoryview]:
