@@ -9,7 +9,7 @@ from strew_backends.local import LocalBackend
 class HangingDisk(LocalBackend):
     """Answers nothing while a file named like its folder, with `.hang`, exists."""
 
-    def __init__(self, path):
+    def __init__(self, path: Path):
         super().__init__(path)
         self._switch = Path(f"{path}.hang")
 

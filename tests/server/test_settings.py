@@ -7,6 +7,7 @@ from sqlalchemy import make_url
 
 from strew.errors import StartupError
 from strew.server.settings import load_settings
+from strew.server.settings_values import FileText
 from strew_backends.local import LocalBackend
 from strew_backends.s3 import S3Backend
 
@@ -239,3 +240,8 @@ def test_trusted_proxies_are_addresses_or_networks(tmp_path, monkeypatch):
         monkeypatch.setenv("STREW_TRUSTED_PROXIES", mistake)
         with pytest.raises(StartupError, match="trusted_proxies: list addresses or networks"):
             load_settings(None, tmp_path)
+
+
+def test_text_from_the_file_reaches_a_worker():
+    copy = pickle.loads(pickle.dumps(FileText("disk", Path("/etc"))))
+    assert (copy, copy.folder) == ("disk", Path("/etc"))

@@ -53,6 +53,10 @@ class FileText(str):
         self.folder = folder
         return self
 
+    def __reduce__(self) -> tuple[type[Self], tuple[str, Path]]:
+        """Workers get the settings pickled, and an option with no annotation is still this."""
+        return type(self), (str(self), self.folder)
+
 
 class Table(BaseModel):
     """A table that refuses keys that it does not know."""
