@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shutil
 import statistics
 import time
 from pathlib import Path
@@ -18,6 +17,7 @@ from tests.benchmarks.harness import (
     table,
 )
 from tests.benchmarks.seaweedfs import CASES
+from tests.support.rest import lose_backends
 from tests.support.server import Server
 
 NOTICE = 3
@@ -96,7 +96,7 @@ def repair():
             (stored,) = workloads(patient, (32 * MIB, 48, 1))
 
             def repair_rate():
-                shutil.rmtree(patient.backend_folder("disk1"))
+                lose_backends(patient, "disk1")
                 os.sync()
                 start = time.perf_counter()
                 api.post("/v1/backends/disk1/replace").raise_for_status()

@@ -53,6 +53,7 @@ class Memory:
     """
 
     def __init__(self, total: int) -> None:
-        self.reading = Budget(total * 3 // 8)
-        self.incoming = Budget(total * 3 // 8)
-        self.coding = Budget(total * 2 // 8)
+        self.reading = Budget(total * 5 // 16)
+        self.incoming = Budget(total * 5 // 16)
+        self.coding = Budget(total * 3 // 16)
+        # The rest is for what cannot wait its turn: the piece that each connection has in hand.
