@@ -9,7 +9,6 @@ from functools import partial
 
 from tests.benchmarks import bulk
 from tests.benchmarks.harness import (
-    KIB,
     MIB,
     medians_in_turns,
     peak_memory,
@@ -52,7 +51,7 @@ def measure(folder, new_catalog):
     with contextlib.ExitStack() as running:
         timers = {n: request_timers(running.enter_context(servers[n]), n) for n in COUNTS}
         for case in timers[COUNTS[0]]:
-            medians = medians_in_turns({count: timers[count][case] for count in COUNTS}, 5)
+            medians = medians_in_turns({count: timers[count][case] for count in COUNTS}, 3)
             rows.append(row(case, [seconds * 1000 for seconds in medians.values()], "{:.2f} ms"))
     return rows + job_rows("Recover", [recover(s, new_catalog()) for s in servers.values()])
 
@@ -106,9 +105,13 @@ def recover(server, catalog):
     command = [*STREW, "recover", "--data", server.data, "--config", server.config]
     start = time.perf_counter()
     with subprocess.Popen(command, env=server.environment, stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return time.perf_counter() - start, usage.ru_maxrss * KIB
+        # Not from wait4, whose figure includes this process's memory at the fork.
+        while process.poll() is None:
+            with contextlib.suppress(TypeError):  # It has just ended.
+                peak = peak_memory(process.pid)
+            time.sleep(0.05)
+    assert process.returncode == 0
+    return time.perf_counter() - start, peak
 
 
 def job_rows(name, results):

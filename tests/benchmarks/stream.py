@@ -1,6 +1,7 @@
 """One large object up and down: its rate against the machine's limit, and the worker's memory."""
 
 import hashlib
+import mmap
 import os
 import time
 
@@ -27,11 +28,14 @@ def hash_md5(size):
         md5.update(PIECE)
 
 
-def write_and_sync(path, size):
-    with path.open("wb", buffering=0) as file:
-        for _ in range(size // MIB):
-            file.write(PIECE)
-        os.fsync(file.fileno())
+def write_and_sync(path, size, flags):
+    with mmap.mmap(-1, 8 * MIB) as aligned:
+        aligned.write(PIECE * 8)
+        file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | flags)
+        for _ in range(size // len(aligned)):
+            os.write(file, aligned)
+        os.fsync(file)
+        os.close(file)
 
 
 def numbered_pieces(hasher):
@@ -55,17 +59,19 @@ def report():
         rates = medians_in_turns(
             {
                 "md5": lambda: size / seconds_of(hash_md5, size),
-                "disk": lambda: size / seconds_of(write_and_sync, folder / "plain", size),
+                "cached": lambda: size / seconds_of(write_and_sync, folder / "a", size, 0),
+                "disk": lambda: size / seconds_of(write_and_sync, folder / "b", size, os.O_DIRECT),
                 "put": lambda: size / seconds_of(upload, url("put", "large"), size, pieces),
             },
             rounds=3,
         )
-    limit = min(rates["md5"], rates["disk"] / 1.5)
+    limit = min(rates["md5"], max(rates["cached"], rates["disk"]) / 1.5)
     rows = [
         ["MD5 on one core", f"{rates['md5'] / MIB:,.0f} MiB/s"],
-        ["The disk, one file, synced", f"{rates['disk'] / MIB:,.0f} MiB/s"],
+        ["The disk, through the page cache", f"{rates['cached'] / MIB:,.0f} MiB/s"],
+        ["The disk, direct", f"{rates['disk'] / MIB:,.0f} MiB/s"],
         ["One PUT of 2 GiB", f"{rates['put'] / MIB:,.0f} MiB/s"],
-        ["Over the lower of MD5 and disk / 1.5", f"**{rates['put'] / limit:.2f}**"],
+        ["Over the lower of MD5 and the disk's best / 1.5", f"**{rates['put'] / limit:.2f}**"],
         ["One GET of 5 GiB", f"{SIZE / seconds / MIB:,.0f} MiB/s"],
         ["The worker's peak memory, 5 GiB up and down", f"**{peak / MIB:.0f} MiB**"],
     ]
