@@ -59,7 +59,7 @@ def test_counts_add_up_across_workers_and_their_deaths(two_workers):
             assert scrape(f"{latency}_bucket", operation="PutObject", le="60.0") == total
             assert 0 < scrape(f"{latency}_sum", operation="PutObject") < 60 * total
             assert scrape("strew_backend_calls_total", backend="disk1", call="put") >= total
-            assert scrape("strew_buffer_limit_bytes") == 2 * (256 << 20)
+            assert scrape("strew_buffer_limit_bytes") == 2 * (256 << 20) * 13 // 16
 
     put_twenty_and_expect(20)
     for worker in workers_of(server):
