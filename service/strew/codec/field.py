@@ -82,10 +82,10 @@ def _known_answers() -> Iterator[tuple[Array, Array, Array]]:
     answer = np.array([106, 90], np.uint8)
     yield rs, np.repeat(as_array(b"Stre")[:, None], 333, 1), answer[:, None]
 
-    # Every coefficient and every height of pass, with and without columns that sum to 1.
-    rows = np.resize(POWER, (7, 333))
-    for height in (1, 2, 3, 4, 37):
-        plain = np.resize(POWER[::-1], (height, 7))
+    # Every coefficient and every shape of pass, with and without columns that sum to 1.
+    for height, width in ((1, 4), (2, 4), (1, 7), (2, 7), (3, 7), (4, 7), (37, 7)):
+        rows = np.resize(POWER, (width, 333))
+        plain = np.resize(POWER[::-1], (height, width))
         conserving = np.vstack([plain[1:], np.bitwise_xor.reduce(plain[1:]) ^ 1])
         for matrix in (plain, conserving):
             yield matrix, rows, np.bitwise_xor.reduce(PRODUCT[matrix[..., None], rows], axis=1)

@@ -12,6 +12,8 @@ enum {
     CACHE_LINE = 64,
     PASS_ROWS = 4,            /* targets made from one read of the sources */
     PASS_COLUMNS = 32,        /* sources read in one pass */
+    USUAL_ROWS = 2,           /* 4+2, the default scheme, has sweeps compiled for it alone */
+    USUAL_COLUMNS = 4,
     CACHED_BYTES = 1 << 18,   /* of rows, kept in cache from one pass to the next */
     WORTH_ALIGNING = 1 << 14, /* the row length that repays a slow, bytewise start */
     AHEAD = 4,                /* sources between a prefetch and its use */

@@ -17,15 +17,19 @@ typedef __typeof__(FACTOR(0)) FACTORS[PASS_COLUMNS][PASS_ROWS];
 #define SHARE(v, c, r) (conserved && r == rows - 1 ? (v) : (VECTOR)TIMES(v, factors[c][r]))
 
 /* The last three arguments are constants, so the short loops vanish and `sums` is registers. */
-TARGET INLINE size_t SWEEP(gf_product p, FACTORS factors, size_t at, size_t end, int rows,
-                           int unroll, bool conserved)
+TARGET INLINE size_t SWEEP(gf_product p, FACTORS factors, size_t at, size_t end, size_t columns,
+                           int rows, int unroll, bool conserved)
 {
     const size_t step = (size_t)unroll * WIDTH;
+    /* In arrays of our own, which the compiler knows that no store to a target changes. */
+    const uint8_t *sources[PASS_COLUMNS];
     uint8_t *targets[PASS_ROWS];
+    for (size_t c = 0; c < columns; c++)
+        sources[c] = p.sources[c];
     EACH(r, rows) targets[r] = p.targets[r];
 
     /* With less arithmetic a step, the CPU looks far enough ahead by itself. */
-    const bool prefetching = rows > 2 && step >= CACHE_LINE && p.columns > AHEAD;
+    const bool prefetching = rows > 2 && step >= CACHE_LINE && columns > AHEAD;
     uintptr_t ahead[PASS_COLUMNS];
     if (prefetching)
         look_ahead(&p, step, ahead);
@@ -37,15 +41,15 @@ TARGET INLINE size_t SWEEP(gf_product p, FACTORS factors, size_t at, size_t end,
 
         /* Two sources at a time: AVX-512 adds both in one three-way XOR. */
         size_t c = 0;
-        for (; c + 1 < p.columns; c += 2) {
-            const VECTOR *a = (VECTOR *)(p.sources[c] + at), *b = (VECTOR *)(p.sources[c + 1] + at);
+        for (; c + 1 < columns; c += 2) {
+            const VECTOR *a = (VECTOR *)(sources[c] + at), *b = (VECTOR *)(sources[c + 1] + at);
             if (prefetching)
                 EACH(line, (int)step / CACHE_LINE) EACH(next, 2)
                     __builtin_prefetch((void *)(ahead[c + next] + at + line * CACHE_LINE));
             EACH(r, rows) EACH(u, unroll) sums[r][u] ^= SHARE(a[u], c, r) ^ SHARE(b[u], c + 1, r);
         }
-        if (c < p.columns) {
-            const VECTOR *a = (VECTOR *)(p.sources[c] + at);
+        if (c < columns) {
+            const VECTOR *a = (VECTOR *)(sources[c] + at);
             EACH(r, rows) EACH(u, unroll) sums[r][u] ^= SHARE(a[u], c, r);
         }
         if (conserved)
@@ -55,6 +59,10 @@ TARGET INLINE size_t SWEEP(gf_product p, FACTORS factors, size_t at, size_t end,
     }
     return at;
 }
+
+#define UNROLLED(columns, rows)                                                 \
+    (conserved ? SWEEP(*p, factors, at, end, columns, rows, UNROLL(rows), true) \
+               : SWEEP(*p, factors, at, end, columns, rows, UNROLL(rows), false))
 
 TARGET static size_t NAME(const gf_product *p, size_t stride, size_t at, size_t end)
 {
@@ -67,9 +75,9 @@ TARGET static size_t NAME(const gf_product *p, size_t stride, size_t at, size_t 
     const bool conserved = conserves_sum(p, stride);
     EACH(r, PASS_ROWS) {
         if (p->rows == (size_t)r + 1) {
-            at = conserved ? SWEEP(*p, factors, at, end, r + 1, UNROLL(r + 1), true)
-                           : SWEEP(*p, factors, at, end, r + 1, UNROLL(r + 1), false);
-            at = SWEEP(*p, factors, at, end, r + 1, 1, false);
+            at = r < USUAL_ROWS && p->columns == USUAL_COLUMNS ? UNROLLED(USUAL_COLUMNS, r + 1)
+                                                               : UNROLLED(p->columns, r + 1);
+            at = SWEEP(*p, factors, at, end, p->columns, r + 1, 1, false);
         }
     }
     return at;
@@ -85,3 +93,4 @@ TARGET static size_t NAME(const gf_product *p, size_t stride, size_t at, size_t 
 #undef FACTORS
 #undef SWEEP
 #undef SHARE
+#undef UNROLLED
