@@ -228,6 +228,36 @@ def test_decode_matrices_are_cached_within_a_bound():
     assert before.maxsize is not None
 
 
+def test_a_loss_is_never_mistaken_for_the_one_before():
+    rng = np.random.default_rng(5)
+    data = rng.integers(0, 256, (4, 100), np.uint8)
+    whole = np.vstack([data, CODE.encode(data)])
+    given, wanted = {index: whole[index] for index in range(4)}, [4, 5]
+    for _ in range(500):
+        # Changed in place, and often not at all.
+        match rng.integers(6):
+            case 0:
+                added = int(rng.integers(6))
+                given[added] = whole[added]
+            case 1 if len(given) > 4:
+                del given[rng.choice(list(given))]
+            case 2:
+                wanted[:] = rng.integers(6, size=rng.integers(4)).tolist()
+            case 3:
+                wanted.reverse()
+        out = np.zeros((len(wanted), 100), np.uint8)
+        assert np.array_equal(CODE.reconstruct(given, wanted, out), whole[wanted])
+
+
+def test_a_repeated_loss_has_its_buffers_checked():
+    given = dict.fromkeys(range(1, 5), b"ab")
+    CODE.reconstruct(given, [0], [bytearray(2)])
+    with pytest.raises(ValueError, match="differ in length"):
+        CODE.reconstruct(given | {4: b"a"}, [0], [bytearray(2)])
+    with pytest.raises(ValueError, match="read-only"):
+        CODE.reconstruct(given, [0], [b"ab"])
+
+
 def test_other_threads_run_during_a_long_call():
     data, out = ones(4, 1 << 20), ones(2, 1 << 20)
     go, ran = threading.Event(), threading.Event()

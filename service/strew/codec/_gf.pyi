@@ -1,4 +1,4 @@
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import overload
 
 from strew.codec.field import Array, Row, Rows
@@ -16,3 +16,12 @@ def multiply(
     keys: tuple[int, ...],
     /,
 ) -> None: ...
+def repeat(
+    kernel: str,
+    plan: tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...], Array] | None,
+    sources: Mapping[int, Row],
+    wanted: Iterable[int] | None,
+    targets: Rows,
+    /,
+) -> bool:
+    """Multiplies if the plan (given, wanted, keys, matrix) was made for these indices."""

@@ -19,8 +19,10 @@ _CORRECT_STEP = 1 << 20
 class ErasureCode:
     """A systematic code over GF(2^8). Rows 0 to k-1 are data, and the next m are parity.
 
-    It holds no changing state, so threads may share one.
+    Threads may share one.
     """
+
+    _last_plan: tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...], Array] | None = None
 
     def __init__(self, k: int, m: int, kind: str = "rs", *, kernel: str | None = None) -> None:
         self.k = operator.index(k)
@@ -57,13 +59,13 @@ class ErasureCode:
         self, rows: Mapping[int, Row], wanted: Iterable[int] | None = None, out: Rows | None = None
     ) -> Rows:
         """The wanted rows (by default, the data) from the k given rows of lowest index."""
-        chosen, matrix = matrices.decode_matrix(
-            self.kind,
-            self.k,
-            self.m,
-            tuple(rows),
-            tuple(range(self.k) if wanted is None else wanted),
-        )
+        # Stripe after stripe lacks the same rows, and to look their matrix up again takes a
+        # tenth as long as to rebuild them.
+        if out is not None and _gf.repeat(self.kernel, self._last_plan, rows, wanted, out):
+            return out
+        given, asked = tuple(rows), tuple(range(self.k) if wanted is None else wanted)
+        chosen, matrix = matrices.decode_matrix(self.kind, self.k, self.m, given, asked)
+        self._last_plan = given, asked, chosen, matrix
         if out is None:
             out = field.empty_like([rows[chosen[0]]], len(matrix))
         _gf.multiply(self.kernel, matrix, rows, out, False, chosen)

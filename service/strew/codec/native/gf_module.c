@@ -6,24 +6,34 @@
 
 /* Less work than this, in byte products, is over sooner than the GIL could change hands. */
 enum { GIL_FREE_WORK = 1 << 20 };
+enum { FEW_ROWS = 16 };
 
 static gf_kernel kernels[GF_MAX_KERNELS];
 static size_t kernel_count;
 
-/* Rows of one length, and the buffers that keep them in place. */
+/* Rows of one length, and the buffers that keep them in place. A few need no allocation. */
 typedef struct {
     Py_ssize_t count, length, view_count;
-    Py_buffer *views;
-    uint8_t **starts;
+    Py_buffer *views, few_views[FEW_ROWS];
+    uint8_t **starts, *few_starts[FEW_ROWS];
 } Rows;
 
 #define REFUSE(...) (PyErr_Format(PyExc_ValueError, __VA_ARGS__), false)
 
-static bool reserve(Rows *rows, Py_ssize_t count, Py_ssize_t view_count)
+static void clear(Rows *rows)
+{
+    rows->count = rows->length = rows->view_count = 0;
+    rows->views = rows->few_views;
+    rows->starts = rows->few_starts;
+}
+
+static bool reserve(Rows *rows, Py_ssize_t count)
 {
     rows->count = count;
-    rows->starts = PyMem_New(uint8_t *, count);
-    rows->views = PyMem_New(Py_buffer, view_count);
+    if (count > FEW_ROWS) {
+        rows->starts = PyMem_New(uint8_t *, count);
+        rows->views = PyMem_New(Py_buffer, count);
+    }
     return (rows->starts && rows->views) || PyErr_NoMemory();
 }
 
@@ -31,8 +41,10 @@ static void release(Rows *rows)
 {
     for (Py_ssize_t i = 0; i < rows->view_count; i++)
         PyBuffer_Release(&rows->views[i]);
-    PyMem_Free(rows->views);
-    PyMem_Free(rows->starts);
+    if (rows->count > FEW_ROWS) {
+        PyMem_Free(rows->views);
+        PyMem_Free(rows->starts);
+    }
 }
 
 static const Py_buffer *hold(Rows *rows, PyObject *buffer, bool writable)
@@ -56,7 +68,7 @@ static bool check_count(Py_ssize_t found, Py_ssize_t count, bool writable)
 
 static bool from_array(Rows *rows, PyObject *array, Py_ssize_t count, bool writable)
 {
-    const Py_buffer *view = reserve(rows, count, 1) ? hold(rows, array, writable) : NULL;
+    const Py_buffer *view = reserve(rows, count) ? hold(rows, array, writable) : NULL;
     if (!view)
         return false;
     if (view->ndim != 2 || view->itemsize != 1)
@@ -76,7 +88,7 @@ static bool from_array(Rows *rows, PyObject *array, Py_ssize_t count, bool writa
 /* Takes the items with the given keys or, where `keys` is NULL, all of them in order. */
 static bool from_items(Rows *rows, PyObject *items, PyObject *keys, Py_ssize_t count, bool writable)
 {
-    if (!reserve(rows, count, count))
+    if (!reserve(rows, count))
         return false;
     for (Py_ssize_t i = 0; i < count; i++) {
         PyObject *item = keys ? PyObject_GetItem(items, PyTuple_GET_ITEM(keys, i))
@@ -147,32 +159,74 @@ static void run(const gf_kernel *kernel, const gf_product *product, size_t lengt
         PyEval_RestoreThread(thread);
 }
 
+static bool check_and_run(PyObject *name, PyObject *matrix_array, PyObject *given, PyObject *keys,
+                          PyObject *out, bool add)
+{
+    const gf_kernel *kernel = find_kernel(name);
+    Py_buffer matrix;
+    if (!kernel || PyObject_GetBuffer(matrix_array, &matrix, PyBUF_ND) < 0)
+        return false;
+
+    Rows sources, targets;
+    clear(&sources);
+    clear(&targets);
+    const bool valid =
+        ((matrix.ndim == 2 && matrix.itemsize == 1) || REFUSE("the matrix must be 2-D uint8")) &&
+        gather(&sources, given, keys, matrix.shape[1], false) &&
+        gather(&targets, out, NULL, matrix.shape[0], true) &&
+        check_targets(&targets, &sources, &matrix);
+    if (valid) {
+        const gf_product product = {matrix.buf,     targets.count,  sources.count,
+                                    sources.starts, targets.starts, add};
+        run(kernel, &product, targets.length);
+    }
+    release(&sources);
+    release(&targets);
+    PyBuffer_Release(&matrix);
+    return valid;
+}
+
 static PyObject *multiply(PyObject *module, PyObject *const *args, Py_ssize_t count)
 {
     (void)module;
     if (count != 5 && count != 6)
         return PyErr_Format(PyExc_TypeError, "takes kernel, matrix, sources, targets, add[, keys]");
     PyObject *const keys = count == 6 ? args[5] : NULL;
-    const gf_kernel *kernel = find_kernel(args[0]);
-    Py_buffer matrix;
-    if (!kernel || PyObject_GetBuffer(args[1], &matrix, PyBUF_ND) < 0)
-        return NULL;
+    const bool done = check_and_run(args[0], args[1], args[2], keys, args[3], args[4] == Py_True);
+    return done ? Py_NewRef(Py_None) : NULL;
+}
 
-    Rows sources = {0}, targets = {0};
-    const bool valid =
-        ((matrix.ndim == 2 && matrix.itemsize == 1) || REFUSE("the matrix must be 2-D uint8")) &&
-        gather(&sources, args[2], keys, matrix.shape[1], false) &&
-        gather(&targets, args[3], NULL, matrix.shape[0], true) &&
-        check_targets(&targets, &sources, &matrix);
-    if (valid) {
-        const gf_product product = {matrix.buf,     targets.count,  sources.count,
-                                    sources.starts, targets.starts, args[4] == Py_True};
-        run(kernel, &product, targets.length);
-    }
-    release(&sources);
-    release(&targets);
-    PyBuffer_Release(&matrix);
-    return valid ? Py_NewRef(Py_None) : NULL;
+/* Whether a plain dict's keys, or a plain list's or tuple's items, are these very objects. */
+static bool lists(PyObject *items, PyObject *known)
+{
+    if (!PyTuple_Check(known))
+        return false;
+    const Py_ssize_t size = PyTuple_GET_SIZE(known);
+    PyObject **expected = PySequence_Fast_ITEMS(known), *key;
+    if (PyList_CheckExact(items) || PyTuple_CheckExact(items))
+        return Py_SIZE(items) == size &&
+               (!size || !memcmp(PySequence_Fast_ITEMS(items), expected, size * sizeof *expected));
+    if (!PyDict_CheckExact(items) || PyDict_GET_SIZE(items) != size)
+        return false;
+    for (Py_ssize_t position = 0; PyDict_Next(items, &position, &key, NULL);)
+        if (key != *expected++)
+            return false;
+    return true;
+}
+
+static PyObject *repeat(PyObject *module, PyObject *const *args, Py_ssize_t count)
+{
+    (void)module;
+    enum { GIVEN, WANTED, KEYS, MATRIX, PLAN_SIZE };
+    if (count != 5)
+        return PyErr_Format(PyExc_TypeError, "takes kernel, plan, sources, wanted, targets");
+    if (!PyTuple_Check(args[1]) || PyTuple_GET_SIZE(args[1]) != PLAN_SIZE)
+        Py_RETURN_FALSE;
+    PyObject **plan = PySequence_Fast_ITEMS(args[1]);
+    if (!lists(args[2], plan[GIVEN]) || !lists(args[3], plan[WANTED]))
+        Py_RETURN_FALSE;
+    const bool done = check_and_run(args[0], plan[MATRIX], args[2], plan[KEYS], args[4], false);
+    return done ? Py_NewRef(Py_True) : NULL;
 }
 
 static PyObject *kernel_names(PyObject *module, PyObject *unused)
@@ -189,6 +243,7 @@ static PyObject *kernel_names(PyObject *module, PyObject *unused)
 
 static PyMethodDef methods[] = {
     {"multiply", (PyCFunction)(void (*)(void))multiply, METH_FASTCALL, "A matrix times rows."},
+    {"repeat", (PyCFunction)(void (*)(void))repeat, METH_FASTCALL, "Follows a plan, if it fits."},
     {"kernels", kernel_names, METH_NOARGS, "The kernels that this CPU runs, fastest first."},
     {0},
 };
