@@ -10,6 +10,8 @@ from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
 from strew.catalog import data_keys
 from strew.catalog.ids import new_id
 from strew.catalog.records import Scheme
+from strew.codec.ecc import KINDS as ECC_KINDS
+from strew.segments import format
 from strew.segments.format import Layout, read_header, shape_segment
 from tests.support.store import noise
 
@@ -66,3 +68,23 @@ def test_a_header_describes_its_segment_and_no_damaged_one_passes():
         damaged[bit // 8] ^= 1 << bit % 8
         with pytest.raises(ValueError, match="shard"):
             read_header(damaged)
+
+
+@pytest.mark.parametrize("size", [1, 8193, 262_144, 1_234_567])
+@pytest.mark.parametrize(("k", "m"), [(4, 2), (3, 0)])
+@pytest.mark.parametrize("ecc", [None, *ECC_KINDS])
+def test_no_shard_shows_what_its_memory_held_before(monkeypatch, size, k, m, ecc):
+    layout = Layout(shape_segment(new_id(), size, Scheme(k, m, ecc=ecc)))
+    data = noise(size)
+
+    def encoded_over(byte, chunks):
+        monkeypatch.setattr(format, "_unset", lambda length: memoryview(bytearray(byte * length)))
+        return layout.encode(chunks)
+
+    assert encoded_over(b"\xff", [data[:100], b"", data[100:]]) == encoded_over(b"\0", [data])
+
+
+@pytest.mark.parametrize("size", [99, 101])
+def test_chunks_of_the_wrong_size_are_refused(size):
+    with pytest.raises(ValueError, match="do not add up"):
+        Layout(shape_segment(new_id(), 100, Scheme(4, 2))).encode([bytes(size)])

@@ -7,9 +7,10 @@ the block, its checksum, and any ECC checks.
 
 import ctypes
 import struct
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 
+import numpy as np
 from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
 
 from strew.catalog.records import Scheme, Segment
@@ -71,23 +72,29 @@ class Layout:
         return fields + _SUM.pack(xxh3_64_intdigest(fields))
 
     def encode(
-        self, chunks: Iterable[Buffer], cipher: SegmentCipher | None = None
+        self, chunks: Sequence[Buffer], cipher: SegmentCipher | None = None
     ) -> list[memoryview]:
         """All k+m shards of the segment whose bytes are `chunks`."""
-        shards = self._blank_shards()
-        blocks = self._data_blocks(shards)
-        _scatter(chunks, (block[: self.payload] for block in blocks), self.segment.size)
-        if cipher:
-            for number, block in enumerate(blocks):
-                block[:] = cipher.encrypt(number, block[: self.payload])
-        return self._finish(shards)
+        if sum(map(len, chunks)) != self.segment.size:
+            raise ValueError("the chunks do not add up to the segment's size")
+        source = _Source(chunks)
 
-    def encode_blocks(self, stored: Iterable[Buffer]) -> list[memoryview]:
+        def fill(number: int, block: memoryview) -> None:
+            source.read_into(block[: self.payload])
+            if cipher:
+                block[:] = cipher.encrypt(number, block[: self.payload])
+
+        return self._shards(fill)
+
+    def encode_blocks(self, stored: Sequence[Buffer]) -> list[memoryview]:
         """All k+m shards from data blocks as they are stored. This needs no key."""
-        shards = self._blank_shards()
-        for block, content in zip(self._data_blocks(shards), stored, strict=True):
-            block[:] = content
-        return self._finish(shards)
+        if len(stored) != self.blocks:
+            raise ValueError(f"the segment has {self.blocks} blocks, not {len(stored)}")
+
+        def fill(number: int, block: memoryview) -> None:
+            block[:] = stored[number]
+
+        return self._shards(fill)
 
     def verify(self, index: int, stripes: range, frames: Buffer) -> list[memoryview | None]:
         """The blocks in `frames`, read from `offset(stripes.start)`; None for each bad one."""
@@ -136,30 +143,45 @@ class Layout:
         """Keys checksums to the header, so that a block is sound only in its own place."""
         return xxh3_64_intdigest(self._fields(index)) >> 1
 
-    def _blank_shards(self) -> list[memoryview]:
-        return [_zeros(self.shard_size) for _ in range(self.segment.k + self.segment.m)]
-
-    def _data_blocks(self, shards: list[memoryview]) -> list[memoryview]:
-        views = shards[: self.segment.k]
-        starts = range(HEADER_SIZE, self.shard_size, self.frame)
-        size = self.segment.block
-        return [view[start : start + size] for start in starts for view in views][: self.blocks]
-
-    def _finish(self, shards: list[memoryview]) -> list[memoryview]:
-        # Coding whole shards in one call is safe: the gaps between blocks are still zero.
-        if self.segment.m:
-            self.code.encode(shards[: self.segment.k], out=shards[self.segment.k :])
-        size = self.segment.block
+    def _shards(self, fill: Callable[[int, memoryview], None]) -> list[memoryview]:
+        """A stripe at a time, so that it is coded and checked while it is still in the cache."""
+        k, size, code = self.segment.k, self.segment.block, self.code
         ecc = shard_ecc(self.segment.ecc) if self.segment.ecc else None
-        for index, view in enumerate(shards):
-            seed = self._seed(index)
-            view[:HEADER_SIZE] = self.header(index)
-            for stripe, start in enumerate(range(HEADER_SIZE, self.shard_size, self.frame)):
-                checksum = xxh3_64_intdigest(view[start : start + size], seed + stripe)
-                _SUM.pack_into(view, start + size, checksum)
+        shards = [_unset(self.shard_size) for _ in range(k + self.segment.m)]
+        seeds = [self._seed(index) for index in range(len(shards))]
+        for index, shard in enumerate(shards):
+            shard[:HEADER_SIZE] = self.header(index)
+        for stripe, start in enumerate(range(HEADER_SIZE, self.shard_size, self.frame)):
+            blocks = [shard[start : start + size] for shard in shards]
+            for number, block in enumerate(blocks[:k], stripe * k):
+                if number < self.blocks:
+                    fill(number, block)
+                else:
+                    block[:] = bytes(size)
+            code.encode(blocks[:k], out=blocks[k:])
+            for shard, block, seed in zip(shards, blocks, seeds, strict=True):
+                _SUM.pack_into(shard, start + size, xxh3_64_intdigest(block, seed + stripe))
                 if ecc:
-                    ecc.protect(view[start : start + self.frame], size + _SUM.size)
+                    ecc.protect(shard[start : start + self.frame], size + _SUM.size)
         return shards
+
+
+class _Source:
+    """The bytes of some chunks, and then zeros."""
+
+    def __init__(self, chunks: Iterable[Buffer]) -> None:
+        self._chunks = iter(chunks)
+        self._rest = memoryview(b"")
+
+    def read_into(self, room: memoryview) -> None:
+        rest = self._rest
+        while len(rest) < len(room):
+            room[: len(rest)] = rest
+            room = room[len(rest) :]
+            chunk = next(self._chunks, None)
+            rest = memoryview(bytes(len(room)) if chunk is None else chunk)
+        room[:] = rest[: len(room)]
+        self._rest = rest[len(room) :]
 
 
 def read_header(shard: Buffer) -> tuple[Segment, int]:
@@ -190,25 +212,11 @@ def _is_sound(frame: memoryview, size: int, seed: int) -> bool:
     return bool(xxh3_64_intdigest(frame[:size], seed) == _SUM.unpack_from(frame, size)[0])
 
 
-def _zeros(size: int) -> memoryview:
-    """On a page boundary, which suits the vector kernels and lets a disk take it uncopied."""
-    memory = bytearray(size + _PAGE)
+def _unset(size: int) -> memoryview:
+    """On a page boundary, so that a disk takes it uncopied. Every byte must be overwritten."""
+    memory = np.empty(size + _PAGE, np.uint8).data
     start = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _PAGE
-    return memoryview(memory)[start : start + size]
-
-
-def _scatter(chunks: Iterable[Buffer], targets: Iterator[memoryview], size: int) -> None:
-    room = memoryview(b"")
-    for chunk in chunks:
-        rest = memoryview(chunk)
-        size -= len(rest)
-        while rest and size >= 0:
-            room = room or next(targets)
-            count = min(len(room), len(rest))
-            room[:count] = rest[:count]
-            room, rest = room[count:], rest[count:]
-    if size:
-        raise ValueError("the chunks do not add up to the segment's size")
+    return memory[start : start + size]
 
 
 @lru_cache(maxsize=256)
