@@ -13,6 +13,7 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from strew.errors import StartupError
 from strew.server import stopping
+from strew.server.long_body import LOOP_PIECE, LongBody
 from strew.server.settings import Settings, TlsSettings
 from strew.web.asgi import App
 
@@ -26,6 +27,8 @@ class _Protocol(HttpToolsProtocol):
 
     _bytes_since_progress = 0
     _deadline: asyncio.TimerHandle | None = None
+    _unparsed_body = 0
+    _long_body: LongBody | None = None
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -38,6 +41,8 @@ class _Protocol(HttpToolsProtocol):
 
     def data_received(self, data: bytes) -> None:
         self._unset_keepalive_if_required()
+        if self._long_body:
+            data = self._take_long_body(self._long_body, data)
         self._bytes_since_progress += len(data)
         try:
             self._parse(data)
@@ -48,6 +53,10 @@ class _Protocol(HttpToolsProtocol):
             self.send_400_response(f"The head or trailer is over {_MAX_HEAD_BYTES:,} bytes.")
         elif self.cycle is None or self.cycle.response_complete:
             self._expect_request()
+        elif self._unparsed_body > LOOP_PIECE and self.scheme == "http":
+            self._long_body = LongBody(self.cycle, self._unparsed_body, self.tasks)
+            self._unparsed_body = 0
+            self.parser = httptools.HttpRequestParser(self)
 
     def on_headers_complete(self) -> None:
         if self.parser.should_upgrade():
@@ -55,10 +64,14 @@ class _Protocol(HttpToolsProtocol):
         self._bytes_since_progress = 0
         self._cancel_deadline()
         super().on_headers_complete()
+        # The parser has checked it, and refused a second one or one beside Transfer-Encoding.
+        length = dict(self.headers).get(b"content-length", b"")
+        self._unparsed_body = int(length.lstrip(b"0") or 0)
         self.headers = []  # Trailers would otherwise join the headers of a running request.
 
     def on_body(self, body: bytes) -> None:
         self._bytes_since_progress = 0
+        self._unparsed_body -= len(body)
         if len(body) > HIGH_WATER_LIMIT and not (self.cycle.body or self.cycle.response_complete):
             # Gathering it would copy it in, and then out again.
             self.cycle.body = body  # type: ignore[assignment]
@@ -68,6 +81,18 @@ class _Protocol(HttpToolsProtocol):
     def on_message_complete(self) -> None:
         if not self.parser.should_upgrade():
             super().on_message_complete()
+
+    def _take_long_body(self, body: LongBody, data: bytes) -> bytes:
+        """Returns what lies past its end."""
+        piece = data[: body.left]
+        if piece:
+            body.left -= len(piece)
+            self.on_body(piece)
+            if not body.left:
+                super().on_message_complete()
+        if not body.left:
+            self._long_body = None
+        return data[len(piece) :]
 
     def _parse(self, data: bytes) -> None:
         try:
