@@ -1,12 +1,12 @@
 """An incoming body, and the proof that it arrived as it was sent."""
 
 import asyncio
-import hashlib
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator
 from dataclasses import dataclass
 
 from strew.catalog.records import Checksum
+from strew.codec._md5 import Md5
 from strew.errors import StrewError
 from strew.objects import checksums
 from strew.segments.format import Buffer
@@ -15,9 +15,11 @@ from strew.threads import Threads
 # Below this, a hop to a thread costs more than the hashing.
 _INLINE_BYTES = 64 << 10
 _BATCH_BYTES = 1 << 20
+_SHORT_CHUNK = 512 << 10
 # Enough that the hashing never runs dry while a segment is coded.
-_MAX_AHEAD = 8 << 20
+_MAX_AHEAD = 20 << 20
 _MAX_CHUNKS = 1024
+_FIRST_PAUSE = 0.003
 
 
 @dataclass
@@ -45,13 +47,13 @@ class Digester:
         self._room = max(_INLINE_BYTES, min(room, _MAX_AHEAD))
         self._payload = payload
         self._cpu = cpu
-        self._hashers: dict[str, checksums.Hasher] = {"MD5": hashlib.md5(usedforsecurity=False)}
+        self._md5 = Md5()
+        self._hashers: dict[str, checksums.Hasher] = {}
         if payload.sha256:
             self._hashers["SHA256"] = checksums.hasher("SHA256")
         if algorithm := payload.checksum_algorithm:
             self._hashers[algorithm] = checksums.hasher(algorithm)
         self._unhashed: deque[Buffer] = deque()
-        self._hashed = 0
         self._hashing: asyncio.Future[None] | None = None
         self._check_limit(payload.size or 0)
 
@@ -63,12 +65,10 @@ class Digester:
             if declared is not None and self.size > declared:
                 raise StrewError("IncompleteBody", f"The body runs past its {declared:,} bytes.")
             self._unhashed.append(chunk)
-            ahead = self.size - self._hashed
-            if ahead > self._room or len(self._unhashed) > _MAX_CHUNKS:
-                await self._keep_hashing()
-            elif ahead >= _BATCH_BYTES:
+            if self.size - self._md5.size >= _BATCH_BYTES:
                 self._keep_hashing()
             yield chunk
+            await self._wait_for_room()
         if self.size <= _INLINE_BYTES and self._hashing is None:
             self._hash()
         else:
@@ -79,9 +79,11 @@ class Digester:
 
     async def finish(self) -> tuple[bytes, Checksum | None]:
         """The body's MD5 and checksum, if they are what the sender said."""
-        while self._hashed < self.size:
+        if self._hashing:
+            await self._hashing
+        while self._md5.size < self.size:
             await self._keep_hashing()
-        payload, md5 = self._payload, self._hashers["MD5"].digest()
+        payload, md5 = self._payload, self._md5.digest()
         if payload.sha256 and payload.sha256.lower() != self._hashers["SHA256"].digest().hex():
             message = "The body does not match x-amz-content-sha256."
             raise StrewError("XAmzContentSHA256Mismatch", message)
@@ -94,6 +96,16 @@ class Digester:
             raise StrewError("BadDigest", f"The body does not match its {algorithm} checksum.")
         return md5, Checksum(algorithm, value)
 
+    async def _wait_for_room(self) -> None:
+        """And no longer: the hashing sets the pace of an upload, so it must not run dry.
+
+        This polls, because Linux tends to run a woken thread on the core of the one that woke it.
+        """
+        pause = _FIRST_PAUSE
+        while self.size - self._md5.size > self._room or len(self._unhashed) > _MAX_CHUNKS:
+            await asyncio.wait([self._keep_hashing()], timeout=pause)
+            pause *= 2
+
     def _keep_hashing(self) -> asyncio.Future[None]:
         """One thread at a time, which goes on for as long as it finds chunks."""
         if self._hashing is None or self._hashing.done():
@@ -104,11 +116,15 @@ class Digester:
 
     def _hash(self) -> None:
         while self._unhashed:
-            # Joined, because each call ends with a wait for the GIL that is longer than the copy.
-            run = b"".join([self._unhashed.popleft() for _ in range(len(self._unhashed))])
-            for hasher in self._hashers.values():
-                hasher.update(run)
-            self._hashed += len(run)
+            chunks = [self._unhashed.popleft() for _ in range(len(self._unhashed))]
+            if self._hashers:
+                # Each of their calls ends with a wait for the GIL, which outlasts a short copy.
+                are_short = sum(map(len, chunks)) < _SHORT_CHUNK * len(chunks)
+                for run in [b"".join(chunks)] if are_short else chunks:
+                    for hasher in self._hashers.values():
+                        hasher.update(run)
+            # Last, as its size tells how far the hashing is.
+            self._md5.update(*chunks)
 
     def _check_limit(self, size: int) -> None:
         limit = self._payload.limit
