@@ -2,10 +2,15 @@
 
 import ctypes
 import gc
+import mmap
 import resource
 import sys
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+import numpy as np
+
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
+_LARGEST_IN_HEAP = 32 << 20
+_KEPT_HEAP = 128 << 20
 
 
 def tune_process() -> None:
@@ -16,8 +21,24 @@ def tune_process() -> None:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     if most_files != resource.RLIM_INFINITY:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    # By default glibc hands each large buffer back to the kernel, and faults it in again.
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
-        mallopt(_M_ARENA_MAX, 1)
+    libc = ctypes.CDLL(None)
+    if hasattr(libc, "gnu_get_libc_version"):
+        _keep_large_buffers(libc)
+        _ask_for_huge_pages(libc)
+
+
+def _keep_large_buffers(libc: ctypes.CDLL) -> None:
+    """By default glibc hands each back to the kernel, and faults it in again."""
+    libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_IN_HEAP)
+    libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_HEAP)
+    libc.mallopt(_M_TOP_PAD, _KEPT_HEAP)
+    libc.mallopt(_M_ARENA_MAX, 1)
+
+
+def _ask_for_huge_pages(libc: ctypes.CDLL) -> None:
+    """For the kept heap. They make copying, coding and direct writes cheaper."""
+    libc.sbrk.restype = ctypes.c_size_t
+    start = libc.sbrk(ctypes.c_ssize_t(0))
+    np.empty(_LARGEST_IN_HEAP // 2, np.uint8)  # Grows the heap by its pad, and touches none of it.
+    length = libc.sbrk(ctypes.c_ssize_t(0)) - start
+    libc.madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_HUGEPAGE)
