@@ -132,6 +132,19 @@ def test_values(line, expected):
     assert getattr(load(line), line.split()[0]) == expected
 
 
+@pytest.mark.parametrize(
+    ("text", "mebibytes"),
+    [
+        ("port = 1", 16),
+        ('memory = "1 GiB"', 16),
+        ('memory = "8 MiB"', 8),
+        ('segment_size = "1 MiB"', 1),
+    ],
+)
+def test_segments_are_smaller_where_memory_is_short(text, mebibytes):
+    assert load(text).segment_size == mebibytes << 20
+
+
 def test_job_values():
     jobs = load('[jobs]\nrate = "50 MB/s"\nrepair = false\nrecode = "1w"').jobs
     assert (jobs.rate, jobs.repair, jobs.recode, jobs.gc) == (50_000_000, None, 604800, 3600)

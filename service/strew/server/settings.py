@@ -80,6 +80,11 @@ class JobSettings(Table):
     rebalance: Interval = None
 
 
+def _usual_segment_size(earlier: dict[str, Any]) -> int:
+    """Fewer, larger shards cost less to write, if the budget lets two be coded at once."""
+    return 16 * MIB if earlier.get("memory", 0) >= 256 * MIB else 8 * MIB
+
+
 class Settings(Table):
     """Durations are in seconds, sizes in bytes, and paths are absolute."""
 
@@ -99,7 +104,7 @@ class Settings(Table):
     access_key: str | None = None
     secret_key: str | None = Field(None, repr=False)
     memory: Size = 256 * MIB
-    segment_size: Size = 8 * MIB
+    segment_size: Size = Field(default_factory=_usual_segment_size)
     grace: Wait = 15 * MINUTE
     backend_timeout: Duration = 60.0
     body_timeout: Duration = 60.0
