@@ -7,6 +7,7 @@ import time
 
 from xxhash import xxh3_64
 
+from strew.codec._md5 import Md5
 from tests.benchmarks.harness import GIB, MIB, medians_in_turns, peak_memory, scratch, table
 from tests.benchmarks.transfers import download, presigned, upload
 from tests.support.server import Server
@@ -22,8 +23,8 @@ def seconds_of(function, *args):
     return time.perf_counter() - start
 
 
-def hash_md5(size):
-    md5 = hashlib.md5()
+def hash_md5(size, kind=Md5):
+    md5 = kind()
     for _ in range(size // MIB):
         md5.update(PIECE)
 
@@ -54,24 +55,26 @@ def report():
         assert sent.digest() == received.digest()
         peak = peak_memory(server.process.pid)
 
-        size = 2 * GIB
+        size = GIB
         pieces = [PIECE] * (size // MIB)
         rates = medians_in_turns(
             {
                 "md5": lambda: size / seconds_of(hash_md5, size),
+                "openssl": lambda: size / seconds_of(hash_md5, size, hashlib.md5),
                 "cached": lambda: size / seconds_of(write_and_sync, folder / "a", size, 0),
                 "disk": lambda: size / seconds_of(write_and_sync, folder / "b", size, os.O_DIRECT),
                 "put": lambda: size / seconds_of(upload, url("put", "large"), size, pieces),
             },
-            rounds=3,
+            rounds=9,
         )
-    limit = min(rates["md5"], max(rates["cached"], rates["disk"]) / 1.5)
+    limit = min(max(rates["md5"], rates["openssl"]), max(rates["cached"], rates["disk"]) / 1.5)
     rows = [
-        ["MD5 on one core", f"{rates['md5'] / MIB:,.0f} MiB/s"],
+        ["MD5 on one core, Strew's", f"{rates['md5'] / MIB:,.0f} MiB/s"],
+        ["MD5 on one core, OpenSSL's", f"{rates['openssl'] / MIB:,.0f} MiB/s"],
         ["The disk, through the page cache", f"{rates['cached'] / MIB:,.0f} MiB/s"],
         ["The disk, direct", f"{rates['disk'] / MIB:,.0f} MiB/s"],
-        ["One PUT of 2 GiB", f"{rates['put'] / MIB:,.0f} MiB/s"],
-        ["Over the lower of MD5 and the disk's best / 1.5", f"**{rates['put'] / limit:.2f}**"],
+        ["One PUT of 1 GiB", f"{rates['put'] / MIB:,.0f} MiB/s"],
+        ["Over its limit", f"**{rates['put'] / limit:.2f}**"],
         ["One GET of 5 GiB", f"{SIZE / seconds / MIB:,.0f} MiB/s"],
         ["The worker's peak memory, 5 GiB up and down", f"**{peak / MIB:.0f} MiB**"],
     ]
