@@ -2,13 +2,13 @@
 
 import ctypes
 import gc
-import mmap
 import resource
 import sys
 
 import numpy as np
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
+_MADV_HUGEPAGE = 14
 _LARGEST_IN_HEAP = 32 << 20
 _KEPT_HEAP = 128 << 20
 
@@ -41,4 +41,4 @@ def _ask_for_huge_pages(libc: ctypes.CDLL) -> None:
     start = libc.sbrk(ctypes.c_ssize_t(0))
     np.empty(_LARGEST_IN_HEAP // 2, np.uint8)  # Grows the heap by its pad, and touches none of it.
     length = libc.sbrk(ctypes.c_ssize_t(0)) - start
-    libc.madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_HUGEPAGE)
+    libc.madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), _MADV_HUGEPAGE)
