@@ -48,8 +48,12 @@ class Scheme:
     def is_narrow_form_of(self, full: "Scheme") -> bool:
         """Whether a write under `full` takes this code when too few backends are up."""
         fewer_data = self.m == full.m and self.k < full.k
-        fewer_parity = self.k == 1 and self.m < full.m
+        fewer_parity = full.gave_up_parity_in(self.k, self.m)
         return (self.code, self.ecc) == (full.code, full.ecc) and (fewer_data or fewer_parity)
+
+    def gave_up_parity_in(self, k: int, m: int) -> bool:
+        """Whether k+m is a shape that only `min_parity` lets a write under this scheme take."""
+        return k == 1 and m < self.m
 
     def __str__(self) -> str:
         return f"{self.k}+{self.m}"

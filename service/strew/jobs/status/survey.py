@@ -120,8 +120,8 @@ def _bucket(bucket: Bucket, books: _Books, outlook: Outlook) -> BucketStatus:
         verdict = "at risk" if can_lose.backends == 0 else "unreadable"
     elif writes_as != bucket.scheme or any(_is_short(outlook, spread) for spread in spreads):
         verdict = "degraded"
-    elif any(spread.k == 1 and spread.m < bucket.scheme.m for spread in spreads):
-        verdict = "degraded"  # Written under `min_parity`, and not yet repaired.
+    elif any(bucket.scheme.gave_up_parity_in(spread.k, spread.m) for spread in spreads):
+        verdict = "degraded"
     usage = books.usage.get(bucket.id, Usage(0, 0))
     return BucketStatus(
         name=bucket.name,
