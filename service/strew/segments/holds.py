@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from strew.catalog import segments
 from strew.catalog.database import Catalog
 
-# Other writes wait while a page is renewed, and a terabyte is over 100,000 segments.
+# Other writes wait while a page is renewed, and a terabyte is over 50,000 segments.
 _PAGE = 500
 
 
