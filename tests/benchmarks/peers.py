@@ -9,6 +9,7 @@ from tests.benchmarks import codec, seaweedfs
 from tests.benchmarks.harness import table
 
 OURS, THEIRS = "#2f6fde", "#b8bec9"
+BACKING = {"facecolor": "white", "edgecolor": "none", "pad": 1}
 
 
 def report(chart):
@@ -64,7 +65,7 @@ def draw(path, serving, coding):
     figure = Figure(figsize=(11, 3), layout="constrained")
     for axes, (title, ratios) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         bars = axes.barh(list(ratios), list(ratios.values()), height=0.62, color=OURS)
-        axes.bar_label(bars, fmt="%.2f×", padding=3, fontsize=9)
+        axes.bar_label(bars, fmt="%.2f×", padding=3, fontsize=9, bbox=BACKING)
         axes.axvline(1, color=THEIRS, linewidth=1.5)
         axes.set_xlim(0, 1.22 * max(1, *ratios.values()))
         axes.set_xticks([0, 1], ["0", "level"])

@@ -18,7 +18,7 @@ from tests.support.server import Server
 
 # Size, keys, connections.
 CASES = {"4 KiB": (4 * KIB, 512, 32), "1 MiB": (MIB, 64, 8), "32 MiB": (32 * MIB, 8, 4)}
-ROUNDS = 5
+ROUNDS = 9
 
 
 def measure():
