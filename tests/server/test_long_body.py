@@ -75,6 +75,21 @@ def test_requests_right_behind_a_body_are_not_part_of_it(wire, pause):
     assert_stored(wire, "second", second)
 
 
+@pytest.mark.parametrize("sizes", [[LONG], [LONG, 1]])
+def test_what_follows_the_last_request_spoils_no_answer(wire, sizes):
+    with wire.connect() as connection:
+        for size in sizes[:-1]:
+            connection.sendall(put_head(wire, "last", size) + bytes(size))
+            assert read_answer(connection).status == 200
+        body = noise(sizes[-1])
+        raw = put_head(wire, "last", len(body), connection="close") + body
+        connection.sendall(raw[:-1])
+        time.sleep(0.2)
+        connection.sendall(raw[-1:] + b"\0junk")
+        assert read_answer(connection).status == 200
+    assert_stored(wire, "last", body)
+
+
 def test_requests_inside_a_refused_body_are_not_run(wire):
     inner = wire.head("PUT", "/smuggled").raw
     body = inner * (LONG // len(inner))

@@ -56,7 +56,7 @@ class _Protocol(HttpToolsProtocol):
         elif self._unparsed_body > LOOP_PIECE and self.scheme == "http":
             self._long_body = LongBody(self.cycle, self._unparsed_body, self.tasks)
             self._unparsed_body = 0
-            self.parser = httptools.HttpRequestParser(self)
+            self._restart_parser()
 
     def on_headers_complete(self) -> None:
         if self.parser.should_upgrade():
@@ -83,16 +83,22 @@ class _Protocol(HttpToolsProtocol):
             super().on_message_complete()
 
     def _take_long_body(self, body: LongBody, data: bytes) -> bytes:
-        """Returns what lies past its end."""
+        """Returns what is for the parser: the start of the next request, if one may follow."""
         piece = data[: body.left]
         if piece:
             body.left -= len(piece)
             self.on_body(piece)
             if not body.left:
                 super().on_message_complete()
-        if not body.left:
-            self._long_body = None
+        if body.left or not self.cycle.keep_alive:
+            return b""
+        self._long_body = None
         return data[len(piece) :]
+
+    def _restart_parser(self) -> None:
+        self.parser = httptools.HttpRequestParser(self)
+        # As uvicorn's own: what follows "Connection: close" is ignored, and spoils no answer.
+        self.parser.set_dangerous_leniencies(lenient_data_after_close=True)
 
     def _parse(self, data: bytes) -> None:
         try:
@@ -100,7 +106,7 @@ class _Protocol(HttpToolsProtocol):
         except httptools.HttpParserUpgrade as offer:
             # Java and curl offer HTTP/2 like this, and the parser then skips the request's body.
             head = self._head_without_upgrade()
-            self.parser = httptools.HttpRequestParser(self)
+            self._restart_parser()
             self.parser.feed_data(head + data[offer.args[0] :])
 
     def _head_without_upgrade(self) -> bytes:
