@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 
 from strew.catalog import segments, store
@@ -163,3 +165,14 @@ async def test_a_journal_that_stays_damaged_is_reported(site):
     site.faults("disk1").tear(error=None, prefix="journal/")
     job = await site.run("scrub")
     assert "journal" in "".join(job.progress.skipped)
+
+
+async def test_a_segment_larger_than_the_jobs_share_waits_for_no_paused_download(site):
+    """Or every other download would queue behind it."""
+    store = await site.open(scheme=Scheme(1, 5), segment_size=2 << 20, memory=32 << 20)
+    await site.fill(2 << 20)
+    reading = store.data.memory.reading
+    await reading.take(paused := reading.total // 2)
+    counts = await asyncio.wait_for(site.run_well("scrub", deep=True), 60)
+    assert counts["shards_checked"] == 6
+    reading.give(paused)

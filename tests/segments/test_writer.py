@@ -137,3 +137,19 @@ async def test_a_slow_line_is_not_judged_by_its_small_puts(rig, monkeypatch):
     rig.faults("disk1").delay(0.5, "put")
     await rig.put("key", noise(4 << 20))
     assert [len(segment.shards) for segment in await rig.segments_of("key")] == [6]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "memory", "mebibytes"),
+    [
+        (Scheme(4, 2), 256, [16, 2]),
+        (Scheme(2, 2), 256, [12, 6]),
+        (Scheme(1, 4), 256, [8, 8, 2]),
+        (Scheme(4, 2), 64, [8, 8, 2]),
+    ],
+)
+async def test_segments_are_shorter_where_two_would_not_fit(rig, scheme, memory, mebibytes):
+    await rig.open(scheme=scheme, memory=memory << 20)
+    await rig.put("key", data := noise(18 << 20))
+    assert [segment.size >> 20 for segment in await rig.segments_of("key")] == mebibytes
+    assert await rig.get("key") == data

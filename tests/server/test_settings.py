@@ -113,6 +113,7 @@ def test_unrelated_variables_change_nothing(monkeypatch):
         ('memory = "1.5 GiB"', 3 << 29),
         ('memory = "512mb"', 512_000_000),
         ('memory = "64Mi"', 64 << 20),
+        ('memory = "8 MiB"', 8 << 20),
         ("memory = 100_000_000", 100_000_000),
         ('grace = "1h 30m"', 5400),
         ('grace = "2 Days"', 172800),
@@ -130,19 +131,6 @@ def test_unrelated_variables_change_nothing(monkeypatch):
 )
 def test_values(line, expected):
     assert getattr(load(line), line.split()[0]) == expected
-
-
-@pytest.mark.parametrize(
-    ("text", "mebibytes"),
-    [
-        ("port = 1", 16),
-        ('memory = "1 GiB"', 16),
-        ('memory = "8 MiB"', 8),
-        ('segment_size = "1 MiB"', 1),
-    ],
-)
-def test_segments_are_smaller_where_memory_is_short(text, mebibytes):
-    assert load(text).segment_size == mebibytes << 20
 
 
 def test_job_values():

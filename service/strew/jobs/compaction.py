@@ -14,6 +14,7 @@ from strew.jobs.plans import Shape, fit, is_readable
 from strew.jobs.rewrite import foresee_write, write_content
 from strew.jobs.work import Skip, Work, each
 from strew.segments.format import Layout
+from strew.segments.memory import MODEST_SEGMENT
 
 _TINY_SHARE = 32
 # Bounds the commit, which holds up other writes.
@@ -64,7 +65,9 @@ class Batch:
 
 async def compact(work: Work) -> None:
     """Merge the sparse and the tiny segments that are older than the grace period."""
-    survey, limit = await work.look(), work.store.options.segment_size
+    # A batch takes three times this of the memory that downloads need too.
+    limit = min(work.store.options.segment_size, MODEST_SEGMENT)
+    survey = await work.look()
     old_enough = max(0, int((survey.now - work.store.options.grace) * 1e6))
     stop, after = min(f"{old_enough:014x}", new_id()), ""
     batches: dict[tuple[str, ...], Batch] = {}

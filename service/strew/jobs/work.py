@@ -107,7 +107,10 @@ class Work:
             start = max(self._free_at, time.monotonic())
             self._free_at = start + size / self._rate
             await asyncio.sleep(start - time.monotonic())
-        async with _lent(self._share, size), _lent(self.store.data.memory.reading, size):
+        # Downloads queue behind this, so it asks for no more than paused ones leave free. What
+        # is larger than the share goes alone, and its excess is outside the budget.
+        counted = min(size, self._share.total)
+        async with _lent(self._share, size), _lent(self.store.data.memory.reading, counted):
             yield
 
     def coding(self, size: int) -> contextlib.AbstractAsyncContextManager[None]:

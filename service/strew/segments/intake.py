@@ -19,11 +19,12 @@ _CHUNK_OVERHEAD = 256
 
 
 class _Stream:
-    __slots__ = ("bucket", "chunks", "cost", "hold", "sealed", "size")
+    __slots__ = ("bucket", "chunks", "cost", "hold", "sealed", "segment_size", "size")
 
-    def __init__(self, bucket: Bucket, hold: Hold) -> None:
+    def __init__(self, bucket: Bucket, hold: Hold, segment_size: int) -> None:
         self.bucket = bucket
         self.hold = hold
+        self.segment_size = segment_size
         self.chunks: list[Buffer] = []
         self.size = 0
         self.cost = 0
@@ -31,12 +32,11 @@ class _Stream:
 
 
 class Intake:
-    def __init__(self, catalog: Catalog, writer: Writer, budget: Budget, segment_size: int) -> None:
+    def __init__(self, catalog: Catalog, writer: Writer, budget: Budget) -> None:
         self._catalog = catalog
         self._writer = writer
         self._budget = budget
-        self._segment_size = segment_size
-        self._packer = Packer(catalog, writer, segment_size)
+        self._packer = Packer(catalog, writer)
         self._streams: set[_Stream] = set()
         self._filling = 0
 
@@ -47,7 +47,7 @@ class Intake:
 
     async def write(self, bucket: Bucket, body: AsyncIterable[Buffer], hold: Hold) -> list[Extent]:
         """Make a body durable. Until a commit attaches the extents, only `hold` keeps them."""
-        stream = _Stream(bucket, hold)
+        stream = _Stream(bucket, hold, self._writer.segment_size(bucket.scheme))
         extents: list[Extent] = []
         self._streams.add(stream)
         try:
@@ -71,7 +71,7 @@ class Intake:
     async def _add(self, stream: _Stream, chunk: Buffer) -> None:
         rest = memoryview(chunk)
         while rest:
-            piece = rest[: self._segment_size - stream.size]
+            piece = rest[: stream.segment_size - stream.size]
             rest = rest[len(piece) :]
             cost = len(piece) + _CHUNK_OVERHEAD
             await self._take(cost)
@@ -79,7 +79,7 @@ class Intake:
             stream.size += len(piece)
             stream.cost += cost
             self._filling += cost
-            if stream.size == self._segment_size:
+            if stream.size == stream.segment_size:
                 self._seal(stream)
 
     async def _take(self, cost: int) -> None:

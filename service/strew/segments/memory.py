@@ -3,6 +3,9 @@
 import asyncio
 from collections import deque
 
+MODEST_SEGMENT = 8 << 20
+"""A short budget makes segments no shorter than this."""
+
 
 class Budget:
     """Bytes that are lent in the order asked for. Waiting here is the back-pressure."""

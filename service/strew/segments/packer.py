@@ -41,10 +41,9 @@ class Packer:
     as were under way together last time: a lone upload never waits.
     """
 
-    def __init__(self, catalog: Catalog, writer: Writer, segment_size: int) -> None:
+    def __init__(self, catalog: Catalog, writer: Writer) -> None:
         self._catalog = catalog
         self._writer = writer
-        self._segment_size = segment_size
         self._lanes: dict[tuple[str, Scheme], _Lane] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -53,7 +52,7 @@ class Packer:
         if (lane := self._lanes.get(key)) is None:
             lane = self._lanes[key] = _Lane()
             self._spawn(self._drive(key, lane))
-        if lane.pack.size + size > self._segment_size:
+        if lane.pack.size + size > self._writer.segment_size(bucket.scheme):
             self._spawn(self._write(bucket.scheme, lane.pack))
             lane.pack = _Pack()
         pack = lane.pack

@@ -28,9 +28,14 @@ class DataPath:
             catalog, self.backends, self.keyring, self.memory.reading, self.cpu, self.counts
         )
         self.writer = Writer(
-            self.backends, self.keyring, self.memory.coding, options.min_parity, self.counts
+            self.backends,
+            self.keyring,
+            self.memory.coding,
+            options.segment_size,
+            options.min_parity,
+            self.counts,
         )
-        self.intake = Intake(catalog, self.writer, self.memory.incoming, options.segment_size)
+        self.intake = Intake(catalog, self.writer, self.memory.incoming)
 
     def close(self) -> None:
         self.backends.close()

@@ -11,7 +11,7 @@ from strew.catalog.records import Scheme, Segment, Shard
 from strew.segments.backends import Backends
 from strew.segments.encryption import Keyring
 from strew.segments.format import Buffer, Layout, shape_segment, shard_hash
-from strew.segments.memory import Budget
+from strew.segments.memory import MODEST_SEGMENT, Budget
 from strew.segments.placement import Placement
 from strew.segments.watched import WatchedBackend
 from strew.threads import Call
@@ -30,14 +30,21 @@ class Writer:
         backends: Backends,
         keyring: Keyring,
         budget: Budget,
+        segment_size: int,
         min_parity: int | None,
         counts: Counter[str],
     ) -> None:
         self._backends = backends
         self._keyring = keyring
         self._budget = budget
+        self._segment_size = segment_size
         self._min_parity = min_parity
         self._counts = counts
+
+    def segment_size(self, scheme: Scheme) -> int:
+        """Long segments are cheaper to write, but only while the budget holds two at a time."""
+        half = self._budget.total // 2 * scheme.k // scheme.width
+        return min(self._segment_size, max(MODEST_SEGMENT, half - half % (1 << 20)))
 
     def placement(self, scheme: Scheme) -> Placement:
         return Placement(scheme, self._backends, self._min_parity)

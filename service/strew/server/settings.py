@@ -12,6 +12,7 @@ from sqlalchemy.exc import ArgumentError
 from strew.catalog.engines import sqlite_url
 from strew.catalog.records import Scheme
 from strew.errors import StartupError
+from strew.segments.memory import MODEST_SEGMENT
 from strew.segments.watched import BackendSpec
 from strew.server.settings_backends import BackendSettings, read_backend, refuse_overlaps
 from strew.server.settings_sources import Sources
@@ -80,11 +81,6 @@ class JobSettings(Table):
     rebalance: Interval = None
 
 
-def _usual_segment_size(earlier: dict[str, Any]) -> int:
-    """Fewer, larger shards cost less to write, if the budget lets two be coded at once."""
-    return 16 * MIB if earlier.get("memory", 0) >= 256 * MIB else 8 * MIB
-
-
 class Settings(Table):
     """Durations are in seconds, sizes in bytes, and paths are absolute."""
 
@@ -104,7 +100,7 @@ class Settings(Table):
     access_key: str | None = None
     secret_key: str | None = Field(None, repr=False)
     memory: Size = 256 * MIB
-    segment_size: Size = Field(default_factory=_usual_segment_size)
+    segment_size: Size = 16 * MIB
     grace: Wait = 15 * MINUTE
     backend_timeout: Duration = 60.0
     body_timeout: Duration = 60.0
@@ -206,7 +202,7 @@ class Settings(Table):
             raise Mistake(given, "set both access_key and secret_key, or neither")
         if not 64 * KIB <= self.segment_size <= 64 * MIB:
             raise Mistake("segment_size", 'choose from "64 KiB" to "64 MiB"')
-        if self.memory < self.segment_size:
+        if self.memory < min(self.segment_size, MODEST_SEGMENT):
             raise Mistake("memory", "it cannot hold one segment; raise it or lower segment_size")
         _check_scheme("scheme", self.scheme, "rs", None)
         _check_scheme("code", self.scheme, self.code, None)
