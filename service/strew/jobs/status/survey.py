@@ -118,9 +118,10 @@ def _bucket(bucket: Bucket, books: _Books, outlook: Outlook) -> BucketStatus:
     verdict: Verdict = "safe"
     if spreads and can_lose and can_lose.backends <= 0:
         verdict = "at risk" if can_lose.backends == 0 else "unreadable"
-    elif writes_as != bucket.scheme or any(_is_short(outlook, spread) for spread in spreads):
-        verdict = "degraded"
-    elif any(bucket.scheme.gave_up_parity_in(spread.k, spread.m) for spread in spreads):
+    elif writes_as != bucket.scheme or any(
+        _is_short(outlook, spread) or bucket.scheme.gave_up_parity_in(spread.k, spread.m)
+        for spread in spreads
+    ):
         verdict = "degraded"
     usage = books.usage.get(bucket.id, Usage(0, 0))
     return BucketStatus(
