@@ -22,6 +22,7 @@ def products():
     shapes = [(rng.integers(1, 10), rng.integers(1, 14), n) for n in lengths * 8]
     shapes += [(rng.integers(1, 6), columns, 700) for columns in (0, 31, 32, 33, 64, 65, 254)]
     shapes += [(0, 3, 20_000), (2, 4, 20_001), (4, 10, 16_384), (5, 7, 60_000), (2, 37, 20_000)]
+    shapes += [(1, 4, 1000), (3, 5, 530_000)]
     cases = []
     for (rows, columns, length), conserving in itertools.product(shapes, [False, True]):
         matrix, sources, before = (

@@ -16,7 +16,9 @@ enum {
     USUAL_COLUMNS = 4,
     CACHED_BYTES = 1 << 18,   /* of rows, kept in cache from one pass to the next */
     WORTH_ALIGNING = 1 << 14, /* the row length that repays a slow, bytewise start */
-    AHEAD = 4,                /* sources between a prefetch and its use */
+    WORTH_PREFETCHING = 5,    /* sources */
+    NEAR = 2, FAR = 6,        /* sources between a prefetch and its use */
+    DISTANT_ROWS = 1 << 19,   /* so long that they come from the last cache, or from memory */
 };
 
 /* Three forms of "times c". A byte's product is the XOR of the products of its two nibbles,
@@ -47,11 +49,14 @@ static bool conserves_sum(const gf_product *p, size_t stride)
     return !p->add;
 }
 
-/* For each source, the address that is read AHEAD sources later. Rows a power of two apart share
+static size_t least(size_t a, size_t b) { return a < b ? a : b; }
+
+/* For each source, the address that is read a few sources later. Rows a power of two apart share
    a cache set, so lines fetched much sooner than that, as the CPU's own are, evict each other. */
-static void look_ahead(const gf_product *p, size_t step, uintptr_t ahead[])
+static void look_ahead(const gf_product *p, size_t length, size_t step, uintptr_t ahead[])
 {
-    for (size_t c = 0, next = AHEAD; c < p->columns; c++, next++)
+    const size_t distance = least(length < DISTANT_ROWS ? NEAR : FAR, p->columns);
+    for (size_t c = 0, next = distance; c < p->columns; c++, next++)
         ahead[c] = next < p->columns ? (uintptr_t)p->sources[next]
                                      : (uintptr_t)p->sources[next - p->columns] + step;
 }
@@ -185,8 +190,6 @@ size_t gf_init(gf_kernel kernels[GF_MAX_KERNELS])
     kernels[count++] = (gf_kernel){"portable", portable};
     return count;
 }
-
-static size_t least(size_t a, size_t b) { return a < b ? a : b; }
 
 /* Adds up the sources for a few targets, from `row` on. */
 static void multiply_rows(gf_pass *pass, const gf_product *whole, size_t row, size_t start,

@@ -29,10 +29,10 @@ TARGET INLINE size_t SWEEP(gf_product p, FACTORS factors, size_t at, size_t end,
     EACH(r, rows) targets[r] = p.targets[r];
 
     /* With less arithmetic a step, the CPU looks far enough ahead by itself. */
-    const bool prefetching = rows > 2 && step >= CACHE_LINE && columns > AHEAD;
+    const bool prefetching = rows > 2 && step >= CACHE_LINE && columns >= WORTH_PREFETCHING;
     uintptr_t ahead[PASS_COLUMNS];
     if (prefetching)
-        look_ahead(&p, step, ahead);
+        look_ahead(&p, end - at, step, ahead);
 
     for (; end - at >= step; at += step) {
         VECTOR sums[PASS_ROWS][4] = {0};
