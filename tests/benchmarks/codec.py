@@ -93,28 +93,31 @@ def median_seconds(calls, repeats, samples):
     return [statistics.median(times[call]) for call in calls]
 
 
-def measure(kind="rs", samples=201):
-    """A dict for each case. Rates are in GB/s of data rows."""
+def measure(kind="rs", rounds=15, samples=41):
+    """A dict for each case. Rates are in GB/s of data rows.
+
+    Each round has new buffers, as where they lie and what shares the core both sway a ratio.
+    """
     isal = load_isal()
-    results = []
-    for match, operation, (k, m), size in itertools.product(
-        MATCHES, ["encode", "reconstruct"], SHAPES, SHARD_SIZES
-    ):
-        calls = contenders(isal, match, operation, kind, k, m, size)
-        ours, theirs = median_seconds(calls, max(1, SAMPLE_BYTES // (k * size)), samples)
-        results.append(
-            {
-                "match": match,
-                "kernel": MATCHES[match][0],
-                "operation": operation,
-                "shape": f"{k}+{m}",
-                "shard_bytes": size,
-                "strew": k * size / ours / 1e9,
-                "isal": k * size / theirs / 1e9,
-                "ratio": theirs / ours,
-            }
-        )
-    return results
+    cases = itertools.product(MATCHES, ["encode", "reconstruct"], SHAPES, SHARD_SIZES)
+    timings = {case: [] for case in cases}
+    for _ in range(rounds):
+        for (match, operation, (k, m), size), pairs in timings.items():
+            calls = contenders(isal, match, operation, kind, k, m, size)
+            pairs.append(median_seconds(calls, max(1, SAMPLE_BYTES // (k * size)), samples))
+    return [
+        {
+            "match": match,
+            "kernel": MATCHES[match][0],
+            "operation": operation,
+            "shape": f"{k}+{m}",
+            "shard_bytes": size,
+            "strew": statistics.median(k * size / ours / 1e9 for ours, _ in pairs),
+            "isal": statistics.median(k * size / theirs / 1e9 for _, theirs in pairs),
+            "ratio": statistics.median(theirs / ours for ours, theirs in pairs),
+        }
+        for (match, operation, (k, m), size), pairs in timings.items()
+    ]
 
 
 def main(kind="rs"):
