@@ -54,6 +54,7 @@ class _Protocol(HttpToolsProtocol):
         elif self.cycle is None or self.cycle.response_complete:
             self._expect_request()
         elif self._unparsed_body > LOOP_PIECE and self.scheme == "http":
+            # Not under TLS, where the socket holds ciphertext.
             self._long_body = LongBody(self.cycle, self._unparsed_body, self.tasks)
             self._unparsed_body = 0
             self._restart_parser()
