@@ -142,14 +142,14 @@ async def test_a_slow_line_is_not_judged_by_its_small_puts(rig, monkeypatch):
 @pytest.mark.parametrize(
     ("scheme", "memory", "mebibytes"),
     [
-        (Scheme(4, 2), 256, [16, 2]),
-        (Scheme(2, 2), 256, [12, 6]),
-        (Scheme(1, 4), 256, [8, 8, 2]),
-        (Scheme(4, 2), 64, [8, 8, 2]),
+        (Scheme(4, 2), 256, [24, 2]),
+        (Scheme(2, 2), 256, [18, 8]),
+        (Scheme(1, 4), 256, [8, 8, 8, 2]),
+        (Scheme(4, 2), 64, [8, 8, 8, 2]),
     ],
 )
 async def test_segments_are_shorter_where_two_would_not_fit(rig, scheme, memory, mebibytes):
     await rig.open(scheme=scheme, memory=memory << 20)
-    await rig.put("key", data := noise(18 << 20))
+    await rig.put("key", data := noise(26 << 20))
     assert [segment.size >> 20 for segment in await rig.segments_of("key")] == mebibytes
     assert await rig.get("key") == data
