@@ -60,3 +60,15 @@ class ConditionFailed(StrewError):
 
 class StartupError(Exception):
     """The store cannot be opened. The message names the cause and the fix."""
+
+
+def drop_traceback(error: BaseException | None) -> None:
+    """For an error that has been dealt with, and those behind it.
+
+    Its frames hold buffers, and often the error itself. Only the cycle collector frees that, and
+    it counts objects, not bytes: gigabytes can pile up before it runs.
+    """
+    if error is not None and error.__traceback__ is not None:
+        error.__traceback__ = None
+        drop_traceback(error.__cause__)
+        drop_traceback(error.__context__)

@@ -9,7 +9,7 @@ import time
 from strew.catalog import jobs
 from strew.catalog.database import CatalogUnavailable
 from strew.catalog.jobs import Lease, State
-from strew.errors import StrewError
+from strew.errors import StrewError, drop_traceback
 from strew.jobs.journal import Journal
 from strew.jobs.kinds import KINDS
 from strew.jobs.options import JobOptions
@@ -105,7 +105,8 @@ class Runner:
             await self._store.backends.probe()
             await work.look()
             await KINDS[job.kind].run(work)
-        except CatalogUnavailable:
+        except CatalogUnavailable as error:
+            drop_traceback(error)
             return "queued", None
         except StrewError as error:
             log.warning("The %s job %s failed: %s", job.kind, job.id, error)

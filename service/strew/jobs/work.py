@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from strew.catalog.database import CatalogUnavailable
 from strew.catalog.jobs import Lease, Progress
-from strew.errors import StrewError
+from strew.errors import StrewError, drop_traceback
 from strew.jobs.journal import Journal
 from strew.jobs.options import JobOptions
 from strew.jobs.survey import Survey
@@ -124,6 +124,7 @@ async def obstacle_to(step: Coroutine[Any, Any, object]) -> str | None:
     except CatalogUnavailable:
         raise
     except (Skip, StrewError) as error:
+        drop_traceback(error)
         return str(error)
     return None
 

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Coroutine
 from typing import Any
 
-from strew.errors import StrewError
+from strew.errors import StrewError, drop_traceback
 from strew.s3.call import Call
 from strew.s3.response import Response, error_response
 from strew.s3.xml import DECLARATION
@@ -30,6 +30,7 @@ async def _spaces_then_result(
     try:
         response = task.result()
     except StrewError as error:
+        drop_traceback(error)
         response = error_response(error, call.request.raw_path, call.request_id)
     assert isinstance(response.body, bytes)
     yield response.body.removeprefix(DECLARATION)

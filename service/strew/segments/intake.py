@@ -6,6 +6,7 @@ from collections.abc import AsyncIterable
 from strew.catalog import segments
 from strew.catalog.database import Catalog
 from strew.catalog.records import Bucket, Extent
+from strew.errors import drop_traceback
 from strew.segments.format import Buffer, Layout
 from strew.segments.holds import Hold
 from strew.segments.memory import Budget
@@ -63,8 +64,10 @@ class Intake:
             self._streams.remove(stream)
             self._filling -= stream.cost
             self._budget.give(stream.cost)
-            for unwanted in stream.sealed:
-                unwanted.cancel()
+            while stream.sealed:  # Their errors refer to the stream, and would form a cycle.
+                unwanted = stream.sealed.pop()
+                if not unwanted.cancel() and not unwanted.cancelled():
+                    drop_traceback(unwanted.exception())
         hold.add(extent.segment for extent in extents)
         return extents
 

@@ -24,6 +24,12 @@ class _Pack:
     members: list[tuple[asyncio.Future[Extent], int, int]] = field(default_factory=list)
     size: int = 0
 
+    def fail(self, error: Exception) -> None:
+        while self.members:  # The error refers to the pack, and would form a cycle.
+            extent, _, _ = self.members.pop()
+            if not extent.done():
+                extent.set_exception(error)
+
 
 @dataclass
 class _Lane:
@@ -83,9 +89,7 @@ class Packer:
         try:
             segment = await self._writer.write(scheme, pack.chunks)
         except Exception as error:
-            for extent, _, _ in pack.members:
-                if not extent.done():
-                    extent.set_exception(error)
+            pack.fail(error)
             return
         # The members' commits queue behind this, and fail if it does.
         recorded = self._catalog.write_with_next(segments.add, segment, Layout(segment).shard_size)

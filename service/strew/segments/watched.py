@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from strew.catalog.records import BackendRecord
+from strew.errors import drop_traceback
 from strew.segments.health import Health, Latency, State
 from strew.threads import Call, Threads
 from strew_backends import Backend, BackendError, Entry, Full, Missing, Space, Unreachable
@@ -176,6 +177,7 @@ class WatchedBackend:
         return call
 
     def _ended(self, call: Call[Any], error: BaseException | None) -> None:
+        drop_traceback(error)
         running = self._running.pop(call)
         if running.late:
             self._count_late(running, -1)

@@ -38,6 +38,8 @@ class _Protocol(HttpToolsProtocol):
         self._cancel_deadline()
         self._unset_keepalive_if_required()
         super().connection_lost(exc)
+        if self.cycle:
+            self.cycle.body = bytearray()  # Unread for good, and part of a reference cycle.
 
     def data_received(self, data: bytes) -> None:
         self._unset_keepalive_if_required()

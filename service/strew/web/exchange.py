@@ -4,7 +4,7 @@ import asyncio
 import logging
 from contextlib import suppress
 
-from strew.errors import StrewError
+from strew.errors import StrewError, drop_traceback
 from strew.web.asgi import Message, Receive, Scope, Send
 from strew.web.body import RequestBody
 
@@ -40,11 +40,12 @@ class Exchange:
     def refusal(self, error: Exception) -> StrewError | None:
         """What to answer a failure with. None once an answer has begun: it is cut short."""
         if isinstance(error, StrewError) and not self._begun:
-            return error
-        log.error("A request failed", exc_info=error)
-        if self._begun:
-            return None
-        return StrewError("InternalError", "The server's log has the cause.")
+            refusal = error
+        else:
+            log.error("A request failed", exc_info=error)
+            refusal = StrewError("InternalError", "The server's log has the cause.")
+        drop_traceback(error)
+        return None if self._begun else refusal
 
     async def _is_left_unread(self, status: int) -> bool:
         headers = dict(self._scope["headers"])

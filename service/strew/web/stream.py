@@ -5,7 +5,7 @@ import logging
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
-from strew.errors import StrewError
+from strew.errors import StrewError, drop_traceback
 from strew.web.asgi import Receive, Send
 
 log = logging.getLogger(__name__)
@@ -40,6 +40,7 @@ async def send_stream(
                 piece = await anext(pieces, b"")
         except StrewError as error:
             log.error("A download was cut after %d bytes: %s", sent, error)
+            drop_traceback(error)
             return
         finally:
             if gone:
