@@ -1,6 +1,8 @@
 import asyncio
 import weakref
 
+import pytest
+
 from strew.objects.payload import Payload
 from strew.objects.reading import ByteRange
 from strew.segments.format import MAX_BLOCK, Layout
@@ -150,3 +152,29 @@ async def test_bytes_at_hand_are_checked_like_any_others(rig):
     for spec in rig.specs.values():
         spec.backend.get_cached = lambda name, start, length: bytes(length)
     assert await rig.get("key") == DATA
+
+
+@pytest.mark.parametrize(("stalling", "size"), [(1, 1 << 20), (7, 256 << 10)])
+async def test_uploads_that_stall_after_a_wait_for_memory_hold_up_no_other(rig, stalling, size):
+    store, bucket = await rig.open(memory=8 << 20), await rig.bucket()
+    hangs = [rig.faults(name).hang("put", prefix="shards/") for name in rig.specs]
+    go_on = asyncio.Event()
+
+    async def body(size, stalls=False):
+        yield bytes(size)
+        if stalls:
+            await go_on.wait()
+
+    async def start(key, chunks):
+        put = asyncio.create_task(store.objects.put(bucket, key, Payload(chunks)))
+        await asyncio.sleep(0.02)
+        return put
+
+    others = [await start("first", body(2 << 20))]
+    others += [await start(f"stalled{n}", body(size - 256, stalls=True)) for n in range(stalling)]
+    quick = await start("quick", body(size))
+    for hang in hangs:
+        hang.release()
+    assert (await asyncio.wait_for(quick, 20)).size == size
+    go_on.set()
+    await asyncio.gather(*others)

@@ -72,25 +72,23 @@ class Intake:
         return extents
 
     async def _add(self, stream: _Stream, chunk: Buffer) -> None:
-        rest = memoryview(chunk)
+        """Slow uploads must not sit on the budget in half-filled segments, so the fullest go
+        early. They leave a quarter, which any piece fits in once what is sealed has freed itself.
+        """
+        rest, quarter = memoryview(chunk), self._budget.total // 4
         while rest:
-            piece = rest[: stream.segment_size - stream.size]
+            piece = rest[: min(stream.segment_size - stream.size, quarter - _CHUNK_OVERHEAD)]
             rest = rest[len(piece) :]
             cost = len(piece) + _CHUNK_OVERHEAD
-            await self._take(cost)
+            await self._budget.take(cost)
             stream.chunks.append(piece)
             stream.size += len(piece)
             stream.cost += cost
             self._filling += cost
             if stream.size == stream.segment_size:
                 self._seal(stream)
-
-    async def _take(self, cost: int) -> None:
-        # Slow uploads must not sit on the budget in half-filled segments, so the fullest
-        # go early. What is sealed frees itself, which makes the wait below a short one.
-        while self._filling and self._filling + cost > self._budget.total * 3 // 4:
-            self._seal(max(self._streams, key=lambda stream: stream.cost))
-        await self._budget.take(cost)
+            while self._filling > 3 * quarter:
+                self._seal(max(self._streams, key=lambda stream: stream.cost))
 
     def _seal(self, stream: _Stream, is_last: bool = False) -> None:
         chunks, size, cost = stream.chunks, stream.size, stream.cost
