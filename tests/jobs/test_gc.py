@@ -6,9 +6,8 @@ from strew.catalog.records import Attributes, Scheme
 from strew.jobs import compaction
 from strew.objects.multipart import ChosenPart, Completion
 from strew.objects.payload import Payload
-from strew.objects.reading import ByteRange
 from strew.segments.format import Layout
-from tests.support.jobs import HOUR
+from tests.support.jobs import HOUR, copy_range
 from tests.support.store import chunked, noise, refused
 
 
@@ -22,14 +21,6 @@ async def pack(site, count, size=10_000):
     await site.delete("whole")
     site.stored |= contents
     return keys
-
-
-async def copy_range(site, source, key, start, size):
-    bucket, uploads = await site.bucket(), site.store.uploads
-    upload = await uploads.create(bucket, key, Attributes())
-    with await site.open_object(source, wanted=ByteRange(start, start + size - 1)) as reading:
-        part = await uploads.copy_part(bucket, upload, 1, reading)
-    await uploads.complete(bucket, key, upload.id, Completion([ChosenPart(1, part.etag)]))
 
 
 async def orphan(site):

@@ -14,6 +14,7 @@ from strew.catalog import segments
 from strew.catalog.database import CatalogUnavailable
 from strew.s3.app import S3App
 from strew.segments.format import Layout
+from tests.support.jobs import copy_range
 
 PIECE = 256 << 10
 SEGMENT = 2 << 20
@@ -38,9 +39,9 @@ async def no_buffer_is_left_to_the_collector(site, caplog):
     assert max(sizes, default=0) < PIECE // 4
 
 
-async def request(site, method, size=0, cut_at=None):
+async def request(site, method, size=0, cut_at=None, headers=None):
     """The status, and how many bytes came with it."""
-    signed = AWSRequest(method, "https://strew/bucket/key0", {"host": "strew"})
+    signed = AWSRequest(method, "https://strew/bucket/key0", {"host": "strew", **(headers or {})})
     signed.context["payload_signing_enabled"] = False
     SigV4Auth(Credentials("root-key", "root-secret"), "s3", "us-east-1").add_auth(signed)
     headers = {**signed.headers, "content-length": str(size)}
@@ -78,12 +79,15 @@ async def test_an_upload_that_backends_refuse(site, size, failing, status):
     assert (await request(site, "PUT", size))[0] == status
 
 
-async def test_an_upload_that_the_catalog_refuses(site, monkeypatch):
+@pytest.mark.parametrize("size", [PIECE, 3 * SEGMENT])
+async def test_an_upload_that_the_catalog_refuses(site, monkeypatch, size):
     def refuse(*_):
         raise CatalogUnavailable
 
     monkeypatch.setattr(segments, "add", refuse)
-    assert (await request(site, "PUT", 3 * SEGMENT))[0] == 503
+    assert (await request(site, "PUT", size))[0] == 503
+    wrong = {"content-md5": "A" * 22 + "=="}
+    assert (await request(site, "PUT", size, headers=wrong))[0] in (400, 503)
 
 
 @pytest.mark.parametrize(("lost", "status"), [(0, 503), (1, 200)])
@@ -101,3 +105,14 @@ async def test_a_repair_that_is_skipped(site):
     new = old._replace(shards=(wrong, *old.shards[1:]))
     await site.store.catalog.write(segments.swap, old, new, Layout(old).shard_size)
     assert "recorded hash" in "".join((await site.run("repair")).progress.skipped)
+
+
+async def test_a_compaction_that_leaves_a_segment_out(site):
+    await site.open(segment_size=SEGMENT, grace=0)
+    for key in await site.fill(2 * PIECE, 2 * PIECE):
+        await copy_range(site, key, f"part-{key}", 0, PIECE // 2)
+        (segment,) = await site.segments_of(key)
+        await site.delete(key)
+    for index in range(3):
+        site.spoil(segment, index)
+    assert "Too few good blocks" in "".join((await site.run("gc")).progress.skipped)

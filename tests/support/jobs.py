@@ -9,9 +9,12 @@ import pytest
 from sqlalchemy import select
 
 from strew.catalog import segment_pages, tables, tallies
+from strew.catalog.records import Attributes
 from strew.catalog.tallies import Spread
 from strew.jobs import JobOptions, Jobs
 from strew.objects.history import Deletion
+from strew.objects.multipart import ChosenPart, Completion
+from strew.objects.reading import ByteRange
 from strew.segments.format import HEADER_SIZE, Layout
 from tests.support.store import Rig, closing_healed, noise
 
@@ -131,6 +134,14 @@ def _check_sums(tx):
                 counted[key] = counted.get(key, 0) + 1
             after = segment.id
     assert {(tally.bucket, tally.spread): tally.segments for tally in tallies.every(tx)} == counted
+
+
+async def copy_range(site, source, key, start, size):
+    bucket, uploads = await site.bucket(), site.store.uploads
+    upload = await uploads.create(bucket, key, Attributes())
+    with await site.open_object(source, wanted=ByteRange(start, start + size - 1)) as reading:
+        part = await uploads.copy_part(bucket, upload, 1, reading)
+    await uploads.complete(bucket, key, upload.id, Completion([ChosenPart(1, part.etag)]))
 
 
 async def until(condition):

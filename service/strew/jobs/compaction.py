@@ -9,6 +9,7 @@ from strew.catalog.moves import Copied
 from strew.catalog.records import Scheme, Segment
 from strew.catalog.segment_pages import Listed
 from strew.catalog.statements import Transaction
+from strew.errors import drop_traceback
 from strew.jobs import sources
 from strew.jobs.plans import Shape, fit, is_readable
 from strew.jobs.rewrite import foresee_write, write_content
@@ -122,6 +123,7 @@ async def _merge(work: Work, batch: Batch) -> None:
         try:
             await copy(work, batch, fit(await work.refresh(), batch.scheme, batch.size))
         except _Unread as unread:
+            drop_traceback(unread)
             work.skip(str(unread))
             batch = batch.without(unread.segment)
         else:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from strew.catalog import segments
 from strew.catalog.database import Catalog
 from strew.catalog.records import Bucket, Extent, Scheme
+from strew.errors import drop_traceback
 from strew.segments.format import Buffer, Layout
 from strew.segments.writer import Writer
 
@@ -100,3 +101,4 @@ class Packer:
             await recorded
         except Exception as error:
             log.warning("A segment could not be recorded: %s", error)
+            drop_traceback(error)
