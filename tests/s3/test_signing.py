@@ -152,3 +152,20 @@ def test_a_mangled_request_never_verifies_as_another(signer, rng):
         assert error.status in (400, 403)
     else:
         assert not request or (request.key, request.query["versionId"]) == ("k", "7")
+
+
+@pytest.mark.parametrize("signer", ["v2", "v2-url"])
+@pytest.mark.parametrize(
+    "folded", [b"response-expires=0%26versionId%3D1", b"response-expires%3D0%26versionId=1"]
+)
+def test_a_signed_parameter_cannot_be_folded_into_another(signer, folded):
+    scope = signed(signer, "/b/k?response-expires=0&versionId=1")
+    assert verified(scope).query["versionId"] == "1"
+    scope["query_string"] = scope["query_string"].replace(b"response-expires=0&versionId=1", folded)
+    assert refusal(scope) in ("InvalidArgument", "SignatureDoesNotMatch")
+
+
+@every_signer
+def test_a_signed_value_may_hold_an_ampersand(signer):
+    name = quote('attachment; filename="R&D=acl&acl.pdf"')
+    assert verified(signed(signer, f"/b/k?response-content-disposition={name}"))

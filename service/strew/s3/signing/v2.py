@@ -19,7 +19,7 @@ from strew.s3.signing.proof import (
 
 _SIGNED_QUERY = re.compile(
     "accelerate|analytics|inventory|logging|metrics|notification|partNumber|replication"
-    "|requestPayment|restore|torrent|versionId|website|response-.*"
+    "|requestPayment|restore|torrent|versionId|website|response-[a-z-]*"
 )
 
 
@@ -74,10 +74,18 @@ def _canonical_query(request: Request) -> str:
     # Every sub-resource counts, even one newer than this signature. Were ?retention left out,
     # a URL that was signed to upload an object could lock it.
     subresources = {operation.subresource for operation in OPERATIONS.values()} - {"list-type"}
+
+    def is_signed(name: str) -> bool:
+        return name in subresources or bool(_SIGNED_QUERY.fullmatch(name))
+
     bare = request.raw_query.split("&")
     pairs = [
         name if name in bare else f"{name}={value}"
         for name, value in sorted(request.query.items())
-        if name in subresources or _SIGNED_QUERY.fullmatch(name)
+        if is_signed(name)
     ]
+    # Values are signed unescaped, so one could swallow the next parameter, such as a versionId.
+    if any(is_signed(name) for pair in pairs for name in re.findall("&([^&=]+)", pair)):
+        message = "A value in the query reads as a further parameter. Sign with version 4."
+        raise StrewError("InvalidArgument", message)
     return as_header_value("?" + "&".join(pairs)) if pairs else ""
