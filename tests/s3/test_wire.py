@@ -3,6 +3,7 @@
 import re
 import socket
 from base64 import b64encode
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,6 +11,7 @@ from zlib import crc32
 
 import httpx
 import pytest
+from urllib3 import encode_multipart_formdata
 
 import strew.s3.app  # noqa: F401 (fills the table)
 from strew.s3.routing import OPERATIONS
@@ -199,14 +201,14 @@ def test_blanks_around_a_header_are_neither_signed_nor_stored(wire, s3, bucket):
     assert s3.head_object(Bucket=bucket, Key="k")["Metadata"] == {"a": "b  c"}
 
 
-def put_after(meanwhile, user, target, document):
+def send_after(meanwhile, user, target, document, method="PUT", headers=None):
     """Send the body only once the server has let the head in, and `meanwhile` has run."""
     wire = Wire(
         SimpleNamespace(port=user.server.port, access_key=user.key_id, secret_key=user.secret)
     )
-    headers = {"content-length": len(document), "expect": "100-continue"}
+    headers = {"content-length": len(document), "expect": "100-continue", **(headers or {})}
     with wire.connect() as connection:
-        connection.sendall(wire.head("PUT", target, headers).raw)
+        connection.sendall(wire.head(method, target, headers).raw)
         assert connection.recv(100).startswith(b"HTTP/1.1 100")
         meanwhile()
         connection.sendall(document.encode())
@@ -215,7 +217,7 @@ def put_after(meanwhile, user, target, document):
 
 def test_a_writer_does_not_create_a_bucket_that_goes_while_it_asks(server, s3, bucket):
     writer, document = User.new(server, grants={bucket: "write"}), "<CreateBucketConfiguration/>"
-    answer = put_after(lambda: s3.delete_bucket(Bucket=bucket), writer, f"/{bucket}", document)
+    answer = send_after(lambda: s3.delete_bucket(Bucket=bucket), writer, f"/{bucket}", document)
     assert answer.status == 409
     with fails_with("404"):
         s3.head_bucket(Bucket=bucket)
@@ -228,6 +230,42 @@ def test_a_key_that_is_revoked_before_its_document_arrives_changes_nothing(serve
         User.root(server).rest("DELETE", f"/v1/keys/{leaver.key_id}").raise_for_status()
 
     public = policy(statement("Allow", "*", "s3:*", f"{bucket}*"))
-    assert put_after(revoke, leaver, f"/{bucket}?policy", public).status == 503
+    assert send_after(revoke, leaver, f"/{bucket}?policy", public).status == 503
     with fails_with("NoSuchBucketPolicy"):
         s3.get_bucket_policy(Bucket=bucket)
+
+
+@pytest.mark.parametrize(
+    ("method", "target", "document"),
+    [
+        ("PUT", "?tagging", "<Tagging><TagSet/></Tagging>"),
+        ("PUT", "/k?tagging", "<Tagging><TagSet/></Tagging>"),
+        ("PUT", "/k?acl", "<AccessControlPolicy><AccessControlList/></AccessControlPolicy>"),
+        ("POST", "?delete", "<Delete><Object><Key>k</Key></Object></Delete>"),
+    ],
+)
+def test_a_document_is_judged_by_the_policy_when_it_arrives(
+    server, s3, bucket, method, target, document
+):
+    guest = User.new(server)
+    allowing = policy(statement("Allow", guest, "s3:*", f"{bucket}*"))
+    s3.put_object(Bucket=bucket, Key="k", Body=b"kept")
+
+    def status_after(change, **arguments):
+        s3.put_bucket_policy(Bucket=bucket, Policy=allowing)
+        meanwhile = partial(change, Bucket=bucket, **arguments)
+        return send_after(meanwhile, guest, f"/{bucket}{target}", document, method).status
+
+    assert status_after(s3.delete_bucket_policy) == 403
+    assert s3.get_object(Bucket=bucket, Key="k")["Body"].read() == b"kept"
+    assert status_after(s3.put_bucket_acl, ACL="public-read") in (200, 204)
+
+
+def test_a_form_is_verified_against_the_keys_when_it_arrives(server, bucket):
+    root, leaver = User.root(server), User.new(server, grants={bucket: "write"})
+    fields = leaver.s3.generate_presigned_post(bucket, "k")["fields"]
+    form, content_type = encode_multipart_formdata({**fields, "file": ("f", b"late")})
+    revoke = partial(root.rest, "DELETE", f"/v1/keys/{leaver.key_id}")
+    headers = {"content-type": content_type}
+    answer = send_after(revoke, root, f"/{bucket}", form.decode(), "POST", headers)
+    assert answer.code == "InvalidAccessKeyId"

@@ -40,6 +40,7 @@ class Call:
     version: Version = field(init=False)
     """Only for an operation that is decided on its version."""
     _chain: Chain | None = None
+    _operation: Operation = field(init=False)
 
     @property
     def bucket(self) -> Bucket:
@@ -67,16 +68,20 @@ class Call:
         self.caller = Caller(principal, self.scope, self.request.headers, self.request.query)
 
     async def run(self, operation: Operation) -> Response:
-        if operation.action:
-            self.action = (self.version_id and operation.version_action) or operation.action
-            key = self.request.key
-            if operation.decided == "first":
-                self.caller.require(self.action, self.bucket, key or None)
-            elif operation.decided == "on version":
-                bucket = self.bucket
-                lookup = self.store.objects.head(bucket, key, self.version_id)
-                self.version = await self.caller.require_version(self.action, bucket, key, lookup)
+        self._operation = operation
+        await self._decide()
         return await operation.handler(self)
+
+    async def catch_up(self) -> None:
+        """After a wait for the body, which can take hours, go by the rights as they are now."""
+        signer, now = self.caller.principal, await self.store.directory()
+        if not signer.anonymous and signer != self.access.find(now, signer.key_id):
+            raise StrewError("ServiceUnavailable", "The key was changed meanwhile. Try again.")
+        old, new = (known.buckets.get(self.request.bucket) for known in (self.directory, now))
+        # The request is not for another bucket of the same name. Its commit will refuse it.
+        if old and new and old.id == new.id:
+            self.directory = now
+            await self._decide()
 
     def find_bucket(self, name: str, owner_header: str) -> Bucket:
         bucket = self.directory.buckets.get(name)
@@ -107,10 +112,7 @@ class Call:
         digester = Digester(payload, self.store.data.cpu)
         document = await read_document(digester.chunks())
         await digester.finish()
-        # A body can take hours, and its key may have been revoked meanwhile.
-        signer, now = self.caller.principal, await self.store.directory()
-        if not signer.anonymous and signer != self.access.find(now, signer.key_id):
-            raise StrewError("ServiceUnavailable", "The key was changed meanwhile. Try again.")
+        await self.catch_up()
         return document
 
     async def read_xml(self, root: str, *, with_checksum: bool = True) -> Element:
@@ -121,6 +123,18 @@ class Call:
         """An owner, as documents show one."""
         name = self.access.name_of(self.directory, canonical_id)
         return {"ID": canonical_id, "DisplayName": name}
+
+    async def _decide(self) -> None:
+        operation, key = self._operation, self.request.key
+        if not operation.action:
+            return
+        self.action = (self.version_id and operation.version_action) or operation.action
+        if operation.decided == "first":
+            self.caller.require(self.action, self.bucket, key or None)
+        elif operation.decided == "on version":
+            bucket = self.bucket
+            lookup = self.store.objects.head(bucket, key, self.version_id)
+            self.version = await self.caller.require_version(self.action, bucket, key, lookup)
 
     def _principal(self, key_id: str) -> Principal:
         principal = self.access.find(self.directory, key_id)

@@ -92,9 +92,9 @@ async def permitted_change(
     facts_of: Callable[[Value], Mapping[str, Fact]],
 ) -> tuple[Version, Value]:
     """Decide on a change to a version that a policy may allow or deny by what the body holds."""
-    bucket, key = call.bucket, call.request.key
 
     async def decide(facts: Mapping[str, Fact]) -> Version:
+        bucket, key = call.bucket, call.request.key
         lookup = call.store.objects.head(bucket, key, call.version_id)
         return await call.caller.require_version(call.action, bucket, key, lookup, facts)
 

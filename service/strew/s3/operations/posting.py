@@ -32,7 +32,8 @@ _URL = re.compile(r"https?://[^\s/?#]+.*", re.IGNORECASE)
 async def post_object(call: Call) -> Response:
     request, bucket = call.request, call.bucket
     form = await read_form(request.headers.get("content-type", ""), call.body)
-    fields = form.fields
+    await call.catch_up()
+    bucket, fields = call.bucket, form.fields
     if not fields.get("key"):
         raise StrewError("InvalidArgument", "The form needs a field named 'key', before its file.")
     request.key = fields["key"] = fields["key"].replace("${filename}", form.filename)
