@@ -100,6 +100,15 @@ async def test_nothing_is_left_of_a_grant_that_was_taken_away(access, caller, cr
     assert not (await caller("ann")).may("s3:ListBucket", bucket)
 
 
+async def test_a_name_that_other_keys_hold_is_created_for_the_store(access, caller, create):
+    await access.create_key(key_id="ann", can_create=True, grants={"own": "owner", "ours": "owner"})
+    await access.create_key(key_id="bob", grants={"ours": "write"})
+    own, ours = await create("ann", "own"), await create("ann", "ours")
+    await access.change_key("ann", grants={})
+    ann = await caller("ann")
+    assert ann.may("s3:ListBucket", own) and not ann.may("s3:ListBucket", ours)
+
+
 async def test_a_reused_id_inherits_nothing_but_a_new_secret_keeps_all(
     rig, store, access, caller, create
 ):

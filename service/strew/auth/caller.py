@@ -9,7 +9,7 @@ from strew.auth import acl
 from strew.auth.actions import ACTIONS, LEVELS, POLICY_ACTIONS, Needs
 from strew.auth.facts import Fact, Facts
 from strew.auth.policy import Effect, policy_of
-from strew.auth.principal import Principal
+from strew.auth.principal import ROOT_ID, Principal
 from strew.catalog.records import Bucket, Directory, Version
 from strew.errors import StrewError
 
@@ -105,17 +105,19 @@ class Caller:
 
     def require_create(self, directory: Directory, name: str) -> str:
         """Allow the creation of a bucket, and return the id of its owner."""
-        principal = self.principal
+        principal, existing = self.principal, directory.buckets.get(name)
         # Clients create a bucket before each upload. A writer is to hear that it exists.
-        level = "write" if name in directory.buckets else "owner"
-        if self._granted(name, level):
-            return principal.account
-        if not principal.can_create:
+        granted = self._granted(name, "write" if existing else "owner")
+        if not (granted or principal.can_create):
             raise self._denied(f"create bucket {name}")
-        # Grants go by name: whoever took this one would receive other keys' uploads.
-        if name not in directory.buckets and any(name in k.grants for k in directory.keys.values()):
+        if existing:
+            return existing.owner
+        # Grants go by name: whoever owned this one would receive other keys' uploads.
+        holders = {key.id for key in directory.keys.values() if name in key.grants}
+        if holders and not granted:
             raise StrewError("BucketAlreadyExists", f"The name {name} is reserved by a grant.")
-        return principal.account
+        is_shared = holders - {principal.key_id} and not principal.admin
+        return ROOT_ID if is_shared else principal.account
 
     def require_admin(self) -> None:
         if not self.principal.admin:
