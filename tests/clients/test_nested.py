@@ -7,7 +7,7 @@ from tests.support.nested import backend_options
 from tests.support.server import Server
 from tests.support.store import noise
 
-SIZES = [0, 1, 70_000, (17 << 20) + 1]
+SIZES = [0, 1, 70_000, (25 << 20) + 1]
 
 
 def backend_table(name, inner):

@@ -27,13 +27,13 @@ def raw(server, method, target, body=None):
 
 
 def test_a_large_object_streams_both_ways_and_s3_sees_it(server, api, bucket, url):
-    data = noise(17_000_000)
+    data = noise(26_000_000)
     pieces = (data[start : start + 70_000] for start in range(0, len(data), 70_000))
     put = api.put(f"{url}/objects/big", content=pieces, headers={"content-type": "image/png"})
     assert (put.status_code, put.json()["etag"]) == (201, hashlib.md5(data).hexdigest())
     got = api.get(f"{url}/objects/big")
     assert (got.content, got.headers["content-type"]) == (data, "image/png")
-    assert api.head(f"{url}/objects/big").headers["content-length"] == "17000000"
+    assert api.head(f"{url}/objects/big").headers["content-length"] == "26000000"
     assert server.s3().get_object(Bucket=bucket, Key="big")["Body"].read() == data
 
     first = api.get(f"{url}/placement/big", params={"limit": 1}).json()
