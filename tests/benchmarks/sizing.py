@@ -9,7 +9,7 @@ from tests.support.postgres import Postgres
 from tests.support.server import Server
 
 TERABYTE = 10**12
-SEGMENT = 24 * MIB
+SEGMENT = 20 * MIB
 # Its rows are the same whatever a segment's size, so short ones stand in for full ones.
 SHORT_SEGMENT = 64 * KIB
 SEGMENTS, OBJECTS = 8192, 100_000

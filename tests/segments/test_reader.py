@@ -154,7 +154,7 @@ async def test_bytes_at_hand_are_checked_like_any_others(rig):
     assert await rig.get("key") == DATA
 
 
-@pytest.mark.parametrize(("stalling", "size"), [(1, 1 << 20), (7, 256 << 10)])
+@pytest.mark.parametrize(("stalling", "size"), [(1, 1 << 20), (8, 256 << 10)])
 async def test_uploads_that_stall_after_a_wait_for_memory_hold_up_no_other(rig, stalling, size):
     store, bucket = await rig.open(memory=8 << 20), await rig.bucket()
     hangs = [rig.faults(name).hang("put", prefix="shards/") for name in rig.specs]

@@ -142,8 +142,8 @@ async def test_a_slow_line_is_not_judged_by_its_small_puts(rig, monkeypatch):
 @pytest.mark.parametrize(
     ("scheme", "memory", "mebibytes"),
     [
-        (Scheme(4, 2), 256, [24, 2]),
-        (Scheme(2, 2), 256, [18, 8]),
+        (Scheme(4, 2), 256, [20, 6]),
+        (Scheme(2, 2), 256, [16, 10]),
         (Scheme(1, 4), 256, [8, 8, 8, 2]),
         (Scheme(4, 2), 64, [8, 8, 8, 2]),
     ],

@@ -144,12 +144,12 @@ def test_a_download_that_cannot_go_on_is_cut_and_logged_once(wire):
         return set(wire.server.backend_folder("disk1").parent.glob("*/shards/*/*"))
 
     before = shards()
-    wire.request("PUT", "/bucket/torn", body=bytes((24 << 20) + 1000))
+    wire.request("PUT", "/bucket/torn", body=bytes((20 << 20) + 1000))
     for shard in shards() - before:
         if shard.stat().st_size < 2000:
             shard.unlink()
     with pytest.raises(IncompleteRead):
         wire.request("GET", "/bucket/torn")
     log = wire.server.log.read_text()
-    assert "A download was cut after 25165824 bytes" in log
+    assert "A download was cut after 20971520 bytes" in log
     assert "ASGI" not in log

@@ -56,7 +56,7 @@ class Memory:
     """
 
     def __init__(self, total: int) -> None:
-        self.reading = Budget(total * 10 // 32)
-        self.incoming = Budget(total * 7 // 32)
-        self.coding = Budget(total * 9 // 32)
+        self.reading = Budget(total * 5 // 16)
+        self.incoming = Budget(total * 4 // 16)
+        self.coding = Budget(total * 4 // 16)
         # The rest is for what cannot wait its turn: the piece that each connection has in hand.

@@ -14,7 +14,7 @@ class StoreOptions:
     scheme: Scheme = Scheme(4, 2)  # noqa: RUF009 (it is immutable)
     """For buckets that are created without one."""
     min_parity: int | None = None
-    segment_size: int = 24 << 20
+    segment_size: int = 20 << 20
     memory: int = 256 << 20
     grace: float = 900.0
     backend_timeout: float = 60.0

@@ -100,7 +100,7 @@ class Settings(Table):
     access_key: str | None = None
     secret_key: str | None = Field(None, repr=False)
     memory: Size = 256 * MIB
-    segment_size: Size = 24 * MIB
+    segment_size: Size = 20 * MIB
     grace: Wait = 15 * MINUTE
     backend_timeout: Duration = 60.0
     body_timeout: Duration = 60.0
