@@ -84,6 +84,15 @@ def test_no_shard_shows_what_its_memory_held_before(monkeypatch, size, k, m, ecc
     assert encoded_over(b"\xff", [data[:100], b"", data[100:]]) == encoded_over(b"\0", [data])
 
 
+def test_a_shard_that_changed_in_memory_is_not_coded_again():
+    layout = Layout(shape_segment(new_id(), 300_000, Scheme(4, 2)))
+    shards = layout.encode([data := noise(300_000)])
+    assert b"".join(layout.decode(shards)) == data
+    shards[2][layout.offset(1)] ^= 1
+    with pytest.raises(ValueError, match="block 6 does not match"):
+        layout.decode(shards)
+
+
 @pytest.mark.parametrize("size", [99, 101])
 def test_chunks_of_the_wrong_size_are_refused(size):
     with pytest.raises(ValueError, match="do not add up"):

@@ -51,6 +51,29 @@ async def test_without_a_spare_the_code_narrows_and_keeps_m(rig):
     assert await rig.get("key") == DATA
 
 
+@pytest.mark.parametrize("size", [1, 8193, 1_234_567, 3 << 20])
+@pytest.mark.parametrize(("ecc", "master"), [(None, None), ("burst", lambda: bytes(32))])
+async def test_a_segment_that_is_coded_again_keeps_its_bytes(rig, size, ecc, master):
+    await rig.open(scheme=Scheme(4, 2, ecc=ecc), read_master_key=master)
+    rig.faults("disk1").fail("put", prefix="shards/")
+    rig.faults("disk2").fail("put", prefix="shards/")
+    await rig.put("key", data := noise(size))
+    assert [(segment.k, segment.m) for segment in await rig.segments_of("key")] == [(2, 2)]
+    assert await rig.get("key") == data
+
+
+async def test_a_coded_segment_leaves_its_room_to_the_next(rig):
+    memory = (await rig.open(segment_size=2 << 20)).data.memory
+    hang = rig.faults("disk1").hang("put", prefix="shards/")
+    put = asyncio.create_task(rig.put("key", data := noise(2 << 20)))
+    await asyncio.to_thread(hang.reached.wait)
+    assert (memory.incoming.used, memory.coding.used) == (0, 3 << 20)
+    hang.release()
+    await put
+    assert (memory.incoming.used, memory.coding.used) == (0, 0)
+    assert await rig.get("key") == data
+
+
 async def test_m_backends_are_too_few_unless_min_parity_says_otherwise(rig):
     await rig.open()
     rig.wipe("disk1", "disk2", "disk3", "disk4")

@@ -12,7 +12,7 @@ from strew.jobs.survey import Case
 from strew.jobs.work import Skip, Work
 from strew.segments.format import Buffer, Layout, shape_segment
 from strew.segments.watched import WatchedBackend
-from strew.segments.writer import ShardPuts
+from strew.segments.writer import Coded, ShardPuts
 
 Moves = Mapping[int, WatchedBackend]
 
@@ -77,7 +77,7 @@ async def _deal_again(work: Work, segment: Segment, shape: Shape) -> None:
     async with work.reading(footprint(segment)):
         blocks = await sources.read_checked_blocks(work, segment)
 
-        def encode(fitted: Scheme) -> tuple[Segment, list[memoryview]]:
+        def encode(fitted: Scheme) -> Coded:
             _require_shape(shape, fitted.k, fitted.m)
             new = segment._replace(k=fitted.k, m=fitted.m, shards=())
             return new, Layout(new).encode_blocks(blocks)

@@ -17,7 +17,7 @@ _INLINE_BYTES = 64 << 10
 _BATCH_BYTES = 1 << 20
 _SHORT_CHUNK = 512 << 10
 # Enough that the hashing never runs dry while a segment is coded.
-_MAX_AHEAD = 20 << 20
+_MAX_AHEAD = 32 << 20
 _MAX_CHUNKS = 1024
 _FIRST_PAUSE = 0.003
 

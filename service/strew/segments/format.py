@@ -96,6 +96,20 @@ class Layout:
 
         return self._shards(fill)
 
+    def decode(
+        self, shards: Sequence[memoryview], cipher: SegmentCipher | None = None
+    ) -> list[Buffer]:
+        """The segment's bytes again, from the whole shards that `encode` made."""
+        k, stripes = self.segment.k, range(self.stripes)
+        columns = [self.verify(index, stripes, shards[index][HEADER_SIZE:]) for index in range(k)]
+        chunks: list[Buffer] = []
+        for number in range(self.blocks):
+            if (block := columns[number % k][number // k]) is None:
+                raise ValueError(f"block {number} does not match its checksum")
+            payload = cipher.decrypt(number, block) if cipher else block
+            chunks.append(payload[: self.segment.size - number * self.payload])
+        return chunks
+
     def verify(self, index: int, stripes: range, frames: Buffer) -> list[memoryview | None]:
         """The blocks in `frames`, read from `offset(stripes.start)`; None for each bad one."""
         view, size, seed = memoryview(frames), self.segment.block, self._seed(index)

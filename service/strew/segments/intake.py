@@ -1,7 +1,7 @@
 """Turns a stream of bytes into extents, writing segments while the next one fills."""
 
 import asyncio
-from collections.abc import AsyncIterable
+from collections.abc import AsyncIterable, Callable
 
 from strew.catalog import segments
 from strew.catalog.database import Catalog
@@ -14,7 +14,7 @@ from strew.segments.packer import Packer
 from strew.segments.writer import Writer
 
 _PACK_LIMIT = 1 << 20
-_SEGMENTS_IN_FLIGHT = 4
+_SEGMENTS_IN_FLIGHT = 5
 # What a chunk costs beside its bytes, so that a stream of tiny ones is bounded too.
 _CHUNK_OVERHEAD = 256
 
@@ -44,7 +44,7 @@ class Intake:
     @property
     def room_beside(self) -> int:
         """What one more upload may keep outside the budget: less, the more there are."""
-        return self._budget.total // (4 * (len(self._streams) + 1))
+        return self._budget.total // (2 + 4 * len(self._streams))
 
     async def write(self, bucket: Bucket, body: AsyncIterable[Buffer], hold: Hold) -> list[Extent]:
         """Make a body durable. Until a commit attaches the extents, only `hold` keeps them."""
@@ -94,21 +94,29 @@ class Intake:
         chunks, size, cost = stream.chunks, stream.size, stream.cost
         stream.chunks, stream.size, stream.cost = [], 0, 0
         self._filling -= cost
-        if is_last and size <= _PACK_LIMIT:
-            extent = self._packer.add(stream.bucket, chunks, size)
-        else:
-            extent = asyncio.create_task(self._write_segment(stream, chunks))
 
-        def release(done: asyncio.Future[Extent]) -> None:
+        def release() -> None:
+            nonlocal cost
+            chunks.clear()
             self._budget.give(cost)
+            cost = 0
+
+        def end(done: asyncio.Future[Extent]) -> None:
+            release()
             if not done.cancelled():
                 done.exception()  # An upload that failed already will not look at it.
 
-        extent.add_done_callback(release)
+        if is_last and size <= _PACK_LIMIT:
+            extent = self._packer.add(stream.bucket, chunks, size)
+        else:
+            extent = asyncio.create_task(self._write_segment(stream, chunks, release))
+        extent.add_done_callback(end)
         stream.sealed.append(extent)
 
-    async def _write_segment(self, stream: _Stream, chunks: list[Buffer]) -> Extent:
-        segment = await self._writer.write(stream.bucket.scheme, chunks)
+    async def _write_segment(
+        self, stream: _Stream, chunks: list[Buffer], on_coded: Callable[[], None]
+    ) -> Extent:
+        segment = await self._writer.write(stream.bucket.scheme, chunks, on_coded=on_coded)
         stream.hold.add([segment.id])
         await self._catalog.write(segments.add, segment, Layout(segment).shard_size)
         return Extent(segment.id, 0, segment.size)

@@ -21,7 +21,8 @@ _CHECK_INTERVAL = 0.5
 # A put is late once it has taken this many times as long as its slowest finished sibling.
 _LATE_RATIO = 4
 
-Encoder = Callable[[Scheme], tuple[Segment, list[memoryview]]]
+Coded = tuple[Segment, list[memoryview]]
+Encoder = Callable[[Scheme], Coded]
 
 
 class Writer:
@@ -50,17 +51,27 @@ class Writer:
         return Placement(scheme, self._backends, self._min_parity)
 
     async def write(
-        self, scheme: Scheme, chunks: Sequence[Buffer], segment_id: str | None = None
+        self,
+        scheme: Scheme,
+        chunks: Sequence[Buffer],
+        segment_id: str | None = None,
+        on_coded: Callable[[], None] = lambda: None,
     ) -> Segment:
         """Make `chunks` durable as one segment. Recording it in the catalog is up to the caller.
 
         A segment's id stands for its bytes: pass one only to write the same bytes anew.
+        From `on_coded` on, the chunks are not needed: a second try codes from the first's shards.
         """
         size, segment_id = sum(map(len, chunks)), segment_id or new_id()
+        coded: Coded | None = None
 
-        def encode(fitted: Scheme) -> tuple[Segment, list[memoryview]]:
+        def encode(fitted: Scheme) -> Coded:
+            nonlocal coded
+            source = self._decode(*coded) if coded else chunks
             segment = shape_segment(segment_id, size, fitted, self._keyring.current)
-            return segment, Layout(segment).encode(chunks, self._keyring.cipher(segment))
+            coded = segment, Layout(segment).encode(source, self._keyring.cipher(segment))
+            on_coded()
+            return coded
 
         return await self.write_encoded(scheme, size, encode)
 
@@ -81,6 +92,9 @@ class Writer:
                     return segment._replace(shards=tuple(shards[i] for i in sorted(shards)))
         finally:
             self._budget.give(cost)
+
+    def _decode(self, segment: Segment, shards: list[memoryview]) -> list[Buffer]:
+        return Layout(segment).decode(shards, self._keyring.cipher(segment))
 
 
 @dataclass(slots=True)
