@@ -14,6 +14,8 @@ from tests.support.server import Server
 
 SIZE = 5 * GIB
 PIECE = os.urandom(MIB)
+# A virtual disk throttles sustained writing, and whoever wrote next would pay for the others.
+REST = 3
 
 
 def seconds_of(function, *args):
@@ -23,6 +25,12 @@ def seconds_of(function, *args):
     return time.perf_counter() - start
 
 
+def rested_seconds_of(function, *args):
+    os.sync()
+    time.sleep(REST)
+    return seconds_of(function, *args)
+
+
 def hash_md5(size, kind=Md5):
     md5 = kind()
     for _ in range(size // MIB):
@@ -30,13 +38,19 @@ def hash_md5(size, kind=Md5):
 
 
 def write_and_sync(path, size, flags):
-    with mmap.mmap(-1, 8 * MIB) as aligned:
+    with mmap.mmap(-1, 8 * MIB, mmap.MAP_PRIVATE) as aligned:
+        aligned.madvise(mmap.MADV_HUGEPAGE)  # As the server's are. A disk takes them faster.
         aligned.write(PIECE * 8)
-        file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | flags)
+        file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | flags)
         for _ in range(size // len(aligned)):
             os.write(file, aligned)
         os.fsync(file)
         os.close(file)
+
+
+def disk_rate(path, size, flags):
+    path.unlink(missing_ok=True)
+    return size / rested_seconds_of(write_and_sync, path, size, flags)
 
 
 def numbered_pieces(hasher):
@@ -49,24 +63,24 @@ def numbered_pieces(hasher):
 def report():
     with scratch() as folder, Server(folder) as server:
         url = presigned(server, "stream")
-        sent, received = xxh3_64(), xxh3_64()
-        seconds_of(upload, url("put", "huge"), SIZE, numbered_pieces(sent))
-        seconds = seconds_of(download, url("get", "huge"), received.update)
-        assert sent.digest() == received.digest()
-        peak = peak_memory(server.process.pid)
-
         size = GIB
         pieces = [PIECE] * (size // MIB)
         rates = medians_in_turns(
             {
                 "md5": lambda: size / seconds_of(hash_md5, size),
                 "openssl": lambda: size / seconds_of(hash_md5, size, hashlib.md5),
-                "cached": lambda: size / seconds_of(write_and_sync, folder / "a", size, 0),
-                "disk": lambda: size / seconds_of(write_and_sync, folder / "b", size, os.O_DIRECT),
-                "put": lambda: size / seconds_of(upload, url("put", "large"), size, pieces),
+                "cached": lambda: disk_rate(folder / "a", size, 0),
+                "disk": lambda: disk_rate(folder / "b", size, os.O_DIRECT),
+                "put": lambda: size / rested_seconds_of(upload, url("put", "large"), size, pieces),
             },
             rounds=9,
         )
+
+        sent, received = xxh3_64(), xxh3_64()
+        upload(url("put", "huge"), SIZE, numbered_pieces(sent))
+        seconds = rested_seconds_of(download, url("get", "huge"), received.update)
+        assert sent.digest() == received.digest()
+        peak = peak_memory(server.process.pid)
     limit = min(max(rates["md5"], rates["openssl"]), max(rates["cached"], rates["disk"]) / 1.5)
     rows = [
         ["MD5 on one core, Strew's", f"{rates['md5'] / MIB:,.0f} MiB/s"],
