@@ -1,5 +1,8 @@
 """The one error that Strew answers with, on either port."""
 
+from asyncio import Future
+from typing import Any
+
 # S3's codes are the vocabulary. REST reports the same ones as problem types.
 _CODES_BY_STATUS = {
     400: """
@@ -72,3 +75,9 @@ def drop_traceback(error: BaseException | None) -> None:
         error.__traceback__ = None
         drop_traceback(error.__cause__)
         drop_traceback(error.__context__)
+
+
+def give_up(work: Future[Any]) -> None:
+    """Cancel it, or if it has failed already, deal with its error."""
+    if not work.cancel() and not work.cancelled():
+        drop_traceback(work.exception())

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterable, Callable
 from strew.catalog import segments
 from strew.catalog.database import Catalog
 from strew.catalog.records import Bucket, Extent
-from strew.errors import drop_traceback
+from strew.errors import give_up
 from strew.segments.format import Buffer, Layout
 from strew.segments.holds import Hold
 from strew.segments.memory import Budget
@@ -65,9 +65,7 @@ class Intake:
             self._filling -= stream.cost
             self._budget.give(stream.cost)
             while stream.sealed:  # Their errors refer to the stream, and would form a cycle.
-                unwanted = stream.sealed.pop()
-                if not unwanted.cancel() and not unwanted.cancelled():
-                    drop_traceback(unwanted.exception())
+                give_up(stream.sealed.pop())
         hold.add(extent.segment for extent in extents)
         return extents
 

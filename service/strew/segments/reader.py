@@ -9,7 +9,7 @@ from strew.catalog import segments, store
 from strew.catalog.database import Catalog
 from strew.catalog.records import Extent, Segment, ShardState
 from strew.catalog.statements import Transaction
-from strew.errors import StrewError
+from strew.errors import StrewError, give_up
 from strew.segments.backends import Backends
 from strew.segments.encryption import Keyring
 from strew.segments.fetch import Fetch, Unreadable
@@ -65,8 +65,7 @@ class Reader:
                 self._budget.give(ahead.popleft()[0])
         finally:
             for length, task in ahead:
-                if not task.cancel() and not task.cancelled():
-                    task.exception()
+                give_up(task)
                 self._budget.give(length)
 
     async def read(self, extent: Extent, known: Segment | None = None) -> list[Buffer]:
