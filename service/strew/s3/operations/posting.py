@@ -30,7 +30,7 @@ _URL = re.compile(r"https?://[^\s/?#]+.*", re.IGNORECASE)
 
 @operation("POST", "bucket", action="s3:PutObject", decided="by handler")
 async def post_object(call: Call) -> Response:
-    request, bucket = call.request, call.bucket
+    request, bucket = call.request, call.bucket  # A missing one is refused before the form is read.
     form = await read_form(request.headers.get("content-type", ""), call.body)
     await call.catch_up()
     bucket, fields = call.bucket, form.fields
