@@ -261,6 +261,24 @@ def test_a_document_is_judged_by_the_policy_when_it_arrives(
     assert status_after(s3.put_bucket_acl, ACL="public-read") in (200, 204)
 
 
+def test_an_acl_goes_to_the_version_that_was_decided_on(server, s3, bucket):
+    s3.put_bucket_versioning(Bucket=bucket, VersioningConfiguration={"Status": "Enabled"})
+    old = s3.put_object(Bucket=bucket, Key="k", Body=b"old")["VersionId"]
+    overwrite = partial(s3.put_object, Bucket=bucket, Key="k", Body=b"new")
+    no_grants = "<AccessControlPolicy><AccessControlList/></AccessControlPolicy>"
+    assert send_after(overwrite, User.root(server), f"/{bucket}/k?acl", no_grants).status == 200
+    assert s3.get_object_acl(Bucket=bucket, Key="k")["Grants"] == []
+    assert s3.get_object_acl(Bucket=bucket, Key="k", VersionId=old)["Grants"] != []
+
+
+def test_a_name_that_a_grant_takes_before_the_document_arrives_is_reserved(server, s3):
+    creator, document = User.new(server, can_create=True), "<CreateBucketConfiguration/>"
+    grant = partial(User.new, server, grants={"granted-meanwhile": "write"})
+    assert send_after(grant, creator, "/granted-meanwhile", document).code == "BucketAlreadyExists"
+    with fails_with("404"):
+        s3.head_bucket(Bucket="granted-meanwhile")
+
+
 def test_a_form_is_verified_against_the_keys_when_it_arrives(server, bucket):
     root, leaver = User.root(server), User.new(server, grants={bucket: "write"})
     fields = leaver.s3.generate_presigned_post(bucket, "k")["fields"]

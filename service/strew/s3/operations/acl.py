@@ -29,7 +29,8 @@ _SCHEMA_INSTANCE = "http://www.w3.org/2001/XMLSchema-instance"
 
 @operation("PUT", "bucket", "acl", action="s3:PutBucketAcl")
 async def put_bucket_acl(call: Call) -> Response:
-    entries = await _requested(call, call.bucket.owner)
+    body = await call.read()
+    entries = _requested(call, body, call.bucket.owner)
     await save(call, "acl", entries, lambda now: acl.check_acceptable(now, entries))
     return Response()
 
@@ -48,8 +49,9 @@ async def get_bucket_acl(call: Call) -> Response:
     decided="on version",
 )
 async def put_object_acl(call: Call) -> Response:
-    version = call.version
-    entries = await _requested(call, _owner_of(call.bucket, version))
+    body = await call.read()
+    version = call.version  # Only now, as the request was decided again on the latest.
+    entries = _requested(call, body, _owner_of(call.bucket, version))
     acl.check_acceptable(call.bucket, entries)
     await call.store.objects.describe(call.bucket, version, lambda old: old._replace(acl=entries))
     return Response(200, version_id_header(call.bucket, version))
@@ -119,9 +121,8 @@ def acl_from_headers(call: Call, owner: str, bucket_owner: str) -> Acl | None:
     return entries
 
 
-async def _requested(call: Call, owner: str) -> Acl:
+def _requested(call: Call, body: bytes, owner: str) -> Acl:
     from_headers = acl_from_headers(call, owner, call.bucket.owner)
-    body = await call.read()
     if from_headers is not None and body.strip():
         raise StrewError("InvalidRequest", "Send an ACL in the headers or the body, not both.")
     if from_headers is not None:

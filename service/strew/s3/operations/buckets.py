@@ -50,8 +50,11 @@ async def create_bucket(call: Call) -> Response:
     lock_enabled = call.request.header_flag("x-amz-bucket-object-lock-enabled")
     await _check_configuration(call)
     created = Response(200, {"location": f"/{name}"})
+    now = await call.store.directory()
     # A writer was let in only to hear that the bucket exists, and it may have gone meanwhile.
-    if name not in call.directory.buckets:
+    if name not in call.directory.buckets and name not in now.buckets:
+        owner = call.caller.require_create(now, name)  # A grant may have taken the name since.
+        config = bucket_config(call, owner)
         try:
             await call.store.buckets.create(name, owner, lock_enabled=lock_enabled, config=config)
             return created
