@@ -4,6 +4,7 @@ from collections import Counter
 import pytest
 
 from strew.catalog.records import Scheme
+from strew.objects.payload import Digester
 from strew.segments import writer
 from strew_backends import Denied, Full, Unreachable
 from tests.support.store import noise, refused
@@ -72,6 +73,20 @@ async def test_a_coded_segment_leaves_its_room_to_the_next(rig):
     await put
     assert (memory.incoming.used, memory.coding.used) == (0, 0)
     assert await rig.get("key") == data
+
+
+async def test_an_upload_keeps_its_room_until_it_is_hashed(rig, monkeypatch):
+    intake = (await rig.open()).data.intake
+    rooms, finish = [], Digester.finish
+
+    def note_room():
+        with intake.room_beside() as room:
+            rooms.append(room >> 20)
+
+    monkeypatch.setattr(Digester, "finish", lambda self: note_room() or finish(self))
+    await rig.put("key", DATA)
+    note_room()
+    assert rooms == [10, 32]
 
 
 async def test_m_backends_are_too_few_unless_min_parity_says_otherwise(rig):

@@ -23,15 +23,16 @@ class Content(NamedTuple):
 async def receive(
     data: DataPath, bucket: Bucket, payload: Payload, customer_key: bytes | None, hold: Hold
 ) -> Content:
-    digester = Digester(payload, data.cpu, data.intake.room_beside)
-    chunks, nonce = digester.chunks(), None
-    if bucket.quota is not None:
-        chunks = _within_quota(chunks, bucket.quota)
-    if customer_key:
-        nonce = customer_keys.new_nonce()
-        chunks = customer_keys.encrypt(chunks, customer_key, nonce)
-    extents = await data.intake.write(bucket, chunks, hold)
-    md5, checksum = await digester.finish()
+    with data.intake.room_beside() as room:
+        digester = Digester(payload, data.cpu, room)
+        chunks, nonce = digester.chunks(), None
+        if bucket.quota is not None:
+            chunks = _within_quota(chunks, bucket.quota)
+        if customer_key:
+            nonce = customer_keys.new_nonce()
+            chunks = customer_keys.encrypt(chunks, customer_key, nonce)
+        extents = await data.intake.write(bucket, chunks, hold)
+        md5, checksum = await digester.finish()
     if customer_key:
         md5 = customer_keys.conceal(md5, customer_key)
     return Content(extents, digester.size, md5.hex(), checksum, nonce)

@@ -1,7 +1,8 @@
 """Turns a stream of bytes into extents, writing segments while the next one fills."""
 
 import asyncio
-from collections.abc import AsyncIterable, Callable
+from collections.abc import AsyncIterable, Callable, Iterator
+from contextlib import contextmanager
 
 from strew.catalog import segments
 from strew.catalog.database import Catalog
@@ -40,11 +41,17 @@ class Intake:
         self._packer = Packer(catalog, writer)
         self._streams: set[_Stream] = set()
         self._filling = 0
+        self._rooms = 0
 
-    @property
-    def room_beside(self) -> int:
+    @contextmanager
+    def room_beside(self) -> Iterator[int]:
         """What one more upload may keep outside the budget: less, the more there are."""
-        return self._budget.total // (2 + 4 * len(self._streams))
+        room = self._budget.total // (2 + 4 * self._rooms)
+        self._rooms += 1
+        try:
+            yield room
+        finally:
+            self._rooms -= 1
 
     async def write(self, bucket: Bucket, body: AsyncIterable[Buffer], hold: Hold) -> list[Extent]:
         """Make a body durable. Until a commit attaches the extents, only `hold` keeps them."""
