@@ -6,12 +6,13 @@ from functools import lru_cache
 from strew.catalog.records import Attributes, Checksum, Retention
 
 _DEFAULTS = Attributes()
+_compact = json.JSONEncoder(separators=(",", ":"))
 
 
 def dump(attributes: Attributes) -> str:
     fields = zip(Attributes._fields, attributes, _DEFAULTS, strict=True)
     changed = {name: value for name, value, default in fields if value != default}
-    return json.dumps(changed, separators=(",", ":"))
+    return _compact.encode(changed)
 
 
 @lru_cache(maxsize=256)  # Most of a bucket's objects have the very same.

@@ -1,6 +1,6 @@
 """The extents of versions and parts. Each change keeps the segments' uses in step."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable
 
 from sqlalchemy import bindparam, delete, func, select, update
@@ -29,9 +29,8 @@ _WITHIN = Statement(
 _use = (uses.c.segment == bindparam("of_segment")) & (uses.c.bucket == bindparam("of_bucket"))
 _INSERT_USE = insert_row(uses)
 _DELETE_USE = Statement(delete(uses).where(_use))
-_CHANGE_USE = Statement(
-    update(uses).where(_use).values(bytes=uses.c.bytes + bindparam("more")).returning(uses.c.bytes)
-)
+_changed = uses.c.bytes + bindparam("more")
+_CHANGE_USE = Statement(update(uses).where(_use, _changed != 0).values(bytes=_changed))
 _SET_IDLE = Statement(
     update(tables.segments)
     .where(tables.segments.c.id == bindparam("segment"))
@@ -55,7 +54,7 @@ def within(tx: Transaction, owner: str, span: range) -> list[Extent]:
 def attach(tx: Transaction, bucket: str, owner: str, content: Iterable[Extent]) -> None:
     """Give an owner its bytes. This fails if one of the segments is not on record."""
     start = 0
-    used: Counter[str] = Counter()
+    used: defaultdict[str, int] = defaultdict(int)
     for segment, offset, length in content:
         tx.execute(
             _INSERT,
@@ -84,14 +83,15 @@ def hand_over(tx: Transaction, owner: str, to: str, shift: int) -> None:
 
 def change_use(tx: Transaction, segment: str, bucket: str, more: int) -> None:
     """Account for extents that a bucket gained or lost in a segment."""
-    now_used = tx.value(_CHANGE_USE, of_segment=segment, of_bucket=bucket, more=more)
-    if now_used is None:
-        tx.execute(_INSERT_USE, segment=segment, bucket=bucket, bytes=more)
-        tallies.enter(tx, bucket, *_set_idle(tx, segment, None))
-    elif now_used == 0:
-        tx.execute(_DELETE_USE, of_segment=segment, of_bucket=bucket)
+    if tx.execute(_CHANGE_USE, of_segment=segment, of_bucket=bucket, more=more):
+        return
+    # The bucket's use of the segment either ends here, or begins.
+    if tx.execute(_DELETE_USE, of_segment=segment, of_bucket=bucket):
         idle_since = None if segments.users(tx, segment) else tx.now
         tallies.leave(tx, bucket, *_set_idle(tx, segment, idle_since))
+    else:
+        tx.execute(_INSERT_USE, segment=segment, bucket=bucket, bytes=more)
+        tallies.enter(tx, bucket, *_set_idle(tx, segment, None))
 
 
 def _set_idle(tx: Transaction, segment: str, since: float | None) -> tuple[str, int]:

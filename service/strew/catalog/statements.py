@@ -65,34 +65,34 @@ class Transaction:
 
     def execute(self, statement: Statement | ClauseElement, /, **values: Any) -> int:
         """Run a statement, and return how many rows it changed."""
-        sql, fixed = self._compile(statement)
-        self._cursor.execute(sql, fixed | values if fixed else values)
-        count: int = self._cursor.rowcount
+        count: int = self._run(statement, values).rowcount
         return count
 
     def execute_many(
         self, statement: Statement | ClauseElement, rows: Iterable[Mapping[str, Any]]
     ) -> None:
-        sql, fixed = self._compile(statement)
+        sql, fixed = _as_statement(statement).compile(self.dialect)
         self._cursor.executemany(sql, [{**fixed, **row} for row in rows])
 
     def execute_sql(self, sql: str) -> None:
         self._cursor.execute(sql)
 
     def rows(self, statement: Statement | ClauseElement, /, **values: Any) -> list[Row]:
-        self.execute(statement, **values)
-        rows: list[Row] = self._cursor.fetchall()
+        rows: list[Row] = self._run(statement, values).fetchall()
         return rows
 
     def row(self, statement: Statement | ClauseElement, /, **values: Any) -> Row | None:
-        rows = self.rows(statement, **values)
+        rows = self._run(statement, values).fetchall()
         return rows[0] if rows else None
 
     def value(self, statement: Statement | ClauseElement, /, **values: Any) -> Any:
-        rows = self.rows(statement, **values)
+        rows = self._run(statement, values).fetchall()
         return rows[0][0] if rows else None
 
-    def _compile(self, statement: Statement | ClauseElement) -> tuple[str, dict[str, Any]]:
-        if not isinstance(statement, Statement):
-            statement = Statement(statement)
-        return statement.compile(self.dialect)
+    def _run(self, statement: Statement | ClauseElement, values: dict[str, Any]) -> Any:
+        sql, fixed = _as_statement(statement).compile(self.dialect)
+        return self._cursor.execute(sql, fixed | values if fixed else values)
+
+
+def _as_statement(given: Statement | ClauseElement) -> Statement:
+    return given if isinstance(given, Statement) else Statement(given)
