@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import select
 import socket
 import sys
@@ -98,6 +99,15 @@ def test_an_offer_of_http2_is_declined_and_the_body_kept(wire):
         assert read_answer(connection).status == 200
         connection.sendall(wire.head("GET", "/bucket/offer").raw)
         assert read_answer(connection).body == b"body"
+
+
+def test_requests_sent_at_once_each_see_what_those_before_did(wire):
+    steps = [("HEAD", "/piped"), ("PUT", "/piped"), ("HEAD", "/piped"), ("DELETE", "/piped")]
+    last = wire.head("HEAD", "/piped", {"connection": "close"}).raw
+    with wire.connect() as connection:
+        connection.sendall(b"".join(wire.head(*step).raw for step in steps) + last)
+        answers = connection.makefile("rb").read()
+    assert re.findall(rb"HTTP/1.1 (\d+)", answers) == [b"404", b"200", b"200", b"204", b"404"]
 
 
 @pytest.mark.parametrize("raw", [b"\x16\x03\x01\x02\x00", b"CONNECT 127.0.0.1:1 HTTP/1.1\r\n\r\n"])

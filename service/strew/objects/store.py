@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 
 from strew.catalog import backends as backend_rows
@@ -37,6 +38,7 @@ class Store:
         self.listings = Listings(self.catalog)
         self.keys = Keys(self.catalog)
         self._directory = Directory(-1, {}, {}, {}, {})
+        self._checked = 0
         self._reloads = 0
         self._reloading = asyncio.Lock()
         self._chores: list[asyncio.Task[None]] = []
@@ -57,13 +59,20 @@ class Store:
         self.data.close()
         await self.catalog.close()
 
-    async def directory(self) -> Directory:
-        """Keys, buckets and backends as they are now, whichever gateway changed them last."""
+    async def directory(self, as_of: int | None = None) -> Directory:
+        """Keys, buckets and backends as they are now, whichever gateway changed them last.
+
+        With `as_of`, from `time.monotonic_ns`, any check that began after that moment will do.
+        """
+        if as_of is not None and as_of < self._checked:
+            return self._directory
+        began = time.monotonic_ns()
         revision = await self.catalog.lookup(store.revision)
         if revision > self._directory.revision:
             async with self._reloading:
                 if revision > self._directory.revision:
                     await self._follow(await self.catalog.read(directory.load))
+        self._checked = max(self._checked, began)
         return self._directory
 
     @property

@@ -50,7 +50,7 @@ class S3App:
     ) -> Response:
         """Fills in `cors` early, because a refusal needs those headers too."""
         request = Request(scope, self._domain)
-        directory = await self._store.directory()
+        directory = await self._store.directory(as_of=scope.get("head_arrived"))
         if bucket := directory.buckets.get(request.bucket):
             cors |= cors_headers(bucket, request)
         call = Call(

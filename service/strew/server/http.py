@@ -3,8 +3,9 @@
 import asyncio
 import contextlib
 import ssl
+import time
 from collections.abc import Iterator
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import httptools
 import uvicorn
@@ -15,7 +16,7 @@ from strew.errors import StartupError
 from strew.server import stopping
 from strew.server.long_body import LOOP_PIECE, LongBody
 from strew.server.settings import Settings, TlsSettings
-from strew.web.asgi import App
+from strew.web.asgi import App, Scope
 
 _MAX_HEAD_BYTES = 256 << 10
 _MAX_CONNECTIONS = 4096
@@ -23,7 +24,10 @@ _SHUTDOWN_PATIENCE = 60
 
 
 class _Protocol(HttpToolsProtocol):
-    """Drops a client that sends without getting anywhere, whether in bytes or in time."""
+    """Drops a client that sends without getting anywhere, whether in bytes or in time.
+
+    It notes in a request's scope when the `head_arrived`, and that the whole `body_arrived`.
+    """
 
     _bytes_since_progress = 0
     _deadline: asyncio.TimerHandle | None = None
@@ -66,6 +70,9 @@ class _Protocol(HttpToolsProtocol):
             return
         self._bytes_since_progress = 0
         self._cancel_deadline()
+        # Not for a pipelined request, which must also see what those before it have yet to do.
+        if self.cycle is None or self.cycle.response_complete:
+            cast(Scope, self.scope)["head_arrived"] = time.monotonic_ns()
         super().on_headers_complete()
         # The parser has checked it, and refused a second one or one beside Transfer-Encoding.
         length = dict(self.headers).get(b"content-length", b"")
@@ -83,6 +90,7 @@ class _Protocol(HttpToolsProtocol):
 
     def on_message_complete(self) -> None:
         if not self.parser.should_upgrade():
+            cast(Scope, self.scope)["body_arrived"] = True
             super().on_message_complete()
 
     def _take_long_body(self, body: LongBody, data: bytes) -> bytes:

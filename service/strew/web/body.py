@@ -5,7 +5,7 @@ import time
 from collections.abc import AsyncIterable, AsyncIterator
 
 from strew.errors import StrewError
-from strew.web.asgi import Receive
+from strew.web.asgi import Message, Receive, Scope
 
 MAX_DOCUMENT_BYTES = 4 << 20
 # Each byte buys its sender this much time, so that a trickle times out as silence does.
@@ -13,9 +13,10 @@ _SECONDS_PER_BYTE = 1 / 256
 
 
 class RequestBody:
-    __slots__ = ("_receive", "_timeout", "finished")
+    __slots__ = ("_receive", "_scope", "_timeout", "finished")
 
-    def __init__(self, receive: Receive, timeout: float) -> None:
+    def __init__(self, scope: Scope, receive: Receive, timeout: float) -> None:
+        self._scope = scope
         self._receive = receive
         self._timeout = timeout
         self.finished = False
@@ -25,12 +26,8 @@ class RequestBody:
         allowance = self._timeout
         while not self.finished:
             started = time.monotonic()
-            try:
-                async with asyncio.timeout(allowance):
-                    message = await self._receive()
-            except TimeoutError:
-                reason = f"The body stalled for longer than the limit of {self._timeout:g} s."
-                raise StrewError("RequestTimeout", reason) from None
+            cannot_stall = self._scope.get("body_arrived")
+            message = await (self._receive() if cannot_stall else self._receive_within(allowance))
             if message["type"] != "http.request":
                 raise StrewError("IncompleteBody", "The connection was lost during the body.")
             self.finished = not message.get("more_body", False)
@@ -38,6 +35,14 @@ class RequestBody:
                 earned = len(chunk) * _SECONDS_PER_BYTE - (time.monotonic() - started)
                 allowance = min(self._timeout, allowance + earned)
                 yield chunk
+
+    async def _receive_within(self, seconds: float) -> Message:
+        try:
+            async with asyncio.timeout(seconds):
+                return await self._receive()
+        except TimeoutError:
+            reason = f"The body stalled for longer than the limit of {self._timeout:g} s."
+            raise StrewError("RequestTimeout", reason) from None
 
 
 async def read_document(

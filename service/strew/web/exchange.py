@@ -19,7 +19,7 @@ class Exchange:
     __slots__ = ("_begun", "_scope", "_send", "_unread", "body")
 
     def __init__(self, scope: Scope, receive: Receive, send: Send, body_timeout: float) -> None:
-        self.body = RequestBody(receive, body_timeout)
+        self.body = RequestBody(scope, receive, body_timeout)
         self._scope = scope
         self._send = send
         self._begun = self._unread = False
