@@ -131,6 +131,7 @@ def _require_current(stamp: str, expires: str) -> None:
     require_unexpired(signed_at + int(expires))
 
 
+@lru_cache(maxsize=64)
 def _stamp_time(stamp: str) -> float | None:
     try:
         return datetime.fromisoformat(stamp).timestamp() if _STAMP.fullmatch(stamp) else None
