@@ -23,8 +23,7 @@ class Content(NamedTuple):
 async def receive(
     data: DataPath, bucket: Bucket, payload: Payload, customer_key: bytes | None, hold: Hold
 ) -> Content:
-    with data.intake.room_beside() as room:
-        digester = Digester(payload, data.cpu, room)
+    with data.intake.room_beside() as room, Digester(payload, data.cpu, room) as digester:
         chunks, nonce = digester.chunks(), None
         if bucket.quota is not None:
             chunks = _within_quota(chunks, bucket.quota)
@@ -40,10 +39,10 @@ async def receive(
 
 async def digest(data: DataPath, payload: Payload, extents: Sequence[Extent]) -> Content:
     """Describe bytes that are stored already, by reading them."""
-    digester = Digester(payload, data.cpu)
-    async for _ in digester.chunks():
-        pass
-    md5, checksum = await digester.finish()
+    with Digester(payload, data.cpu) as digester:
+        async for _ in digester.chunks():
+            pass
+        md5, checksum = await digester.finish()
     return Content(extents, digester.size, md5.hex(), checksum)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from strew.catalog.records import Checksum
 from strew.codec._md5 import Md5
-from strew.errors import StrewError
+from strew.errors import StrewError, give_up
 from strew.objects import checksums
 from strew.segments.format import Buffer
 from strew.threads import Threads
@@ -56,6 +56,15 @@ class Digester:
         self._unhashed: deque[Buffer] = deque()
         self._hashing: asyncio.Future[None] | None = None
         self._check_limit(payload.size or 0)
+
+    def __enter__(self) -> "Digester":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """After a failure, what is still unhashed must not wait for a thread to free it."""
+        self._unhashed = deque()  # A thread may be taking from the old one.
+        if self._hashing:
+            give_up(self._hashing)
 
     async def chunks(self) -> AsyncIterator[Buffer]:
         declared = self._payload.size
@@ -115,8 +124,8 @@ class Digester:
         return self._hashing
 
     def _hash(self) -> None:
-        while self._unhashed:
-            chunks = [self._unhashed.popleft() for _ in range(len(self._unhashed))]
+        while queue := self._unhashed:
+            chunks = [queue.popleft() for _ in range(len(queue))]
             if self._hashers:
                 # Each of their calls ends with a wait for the GIL, which outlasts a short copy.
                 are_short = sum(map(len, chunks)) < _SHORT_CHUNK * len(chunks)

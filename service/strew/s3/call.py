@@ -109,9 +109,9 @@ class Call:
     async def read(self, *, with_checksum: bool = True) -> bytes:
         """A whole document, once its digests have been checked."""
         payload = self.payload(MAX_DOCUMENT_BYTES, with_checksum=with_checksum)
-        digester = Digester(payload, self.store.data.cpu)
-        document = await read_document(digester.chunks())
-        await digester.finish()
+        with Digester(payload, self.store.data.cpu) as digester:
+            document = await read_document(digester.chunks())
+            await digester.finish()
         await self.catch_up()
         return document
 
