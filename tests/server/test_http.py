@@ -110,6 +110,16 @@ def test_requests_sent_at_once_each_see_what_those_before_did(wire):
     assert re.findall(rb"HTTP/1.1 (\d+)", answers) == [b"404", b"200", b"200", b"204", b"404"]
 
 
+def test_leaving_with_two_requests_unanswered_logs_no_error(wire):
+    whole = wire.head("PUT", "/bucket/first", {"content-length": 1}).raw + b"1"
+    with wire.connect() as connection:
+        connection.sendall(whole + wire.head("PUT", "/bucket/cut", {"content-length": 2}).raw)
+    for _ in range(3):  # Each commits after the one before, so the first has ended by then.
+        assert wire.request("PUT", "/bucket/later", body=b"1").status == 200
+    assert wire.request("HEAD", "/bucket/cut").status == 404
+    assert "Traceback" not in wire.server.log.read_text()
+
+
 @pytest.mark.parametrize("raw", [b"\x16\x03\x01\x02\x00", b"CONNECT 127.0.0.1:1 HTTP/1.1\r\n\r\n"])
 def test_what_is_no_request_for_us_gets_400(wire, raw):
     with wire.connect() as connection:

@@ -4,13 +4,14 @@ import asyncio
 import contextlib
 import ssl
 import time
+from collections import deque
 from collections.abc import Iterator
 from typing import NoReturn, cast
 
 import httptools
 import uvicorn
 from uvicorn.protocols.http.flow_control import HIGH_WATER_LIMIT
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 from strew.errors import StartupError
 from strew.server import stopping
@@ -36,12 +37,16 @@ class _Protocol(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self._overtaken: deque[RequestResponseCycle] = deque()
         self._expect_request()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._cancel_deadline()
         self._unset_keepalive_if_required()
         super().connection_lost(exc)
+        for cycle in self._overtaken:  # uvicorn tells only the last of pipelined requests.
+            cycle.disconnected = True
+            cycle.message_event.set()
         if self.cycle:
             self.cycle.body = bytearray()  # Unread for good, and part of a reference cycle.
 
@@ -70,9 +75,11 @@ class _Protocol(HttpToolsProtocol):
             return
         self._bytes_since_progress = 0
         self._cancel_deadline()
-        # Not for a pipelined request, which must also see what those before it have yet to do.
         if self.cycle is None or self.cycle.response_complete:
+            # Not for a pipelined request, which must also see what those before it have yet to do.
             cast(Scope, self.scope)["head_arrived"] = time.monotonic_ns()
+        else:
+            self._overtaken.append(self.cycle)
         super().on_headers_complete()
         # The parser has checked it, and refused a second one or one beside Transfer-Encoding.
         length = dict(self.headers).get(b"content-length", b"")
@@ -92,6 +99,11 @@ class _Protocol(HttpToolsProtocol):
         if not self.parser.should_upgrade():
             cast(Scope, self.scope)["body_arrived"] = True
             super().on_message_complete()
+
+    def on_response_complete(self) -> None:
+        if self._overtaken:
+            self._overtaken.popleft()
+        super().on_response_complete()
 
     def _take_long_body(self, body: LongBody, data: bytes) -> bytes:
         """Returns what is for the parser: the start of the next request, if one may follow."""
