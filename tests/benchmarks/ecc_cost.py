@@ -8,6 +8,7 @@ from tests.benchmarks.harness import (
     Workload,
     medians_in_turns,
     presigning_client,
+    rest_disk,
     scratch,
     table,
 )
@@ -43,6 +44,8 @@ def store_table():
         for method in ("GET", "PUT"):
 
             def rate(load, method=method):
+                if method == "PUT":
+                    rest_disk()
                 return load.run(method, seconds=2).per_second * load.size / MIB
 
             contenders = {kind: partial(rate, load) for kind, load in loads.items()}

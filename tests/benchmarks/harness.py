@@ -6,6 +6,7 @@ import re
 import statistics
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,6 +48,12 @@ def scratch():
     """A folder on the disk under test: TMPDIR chooses it."""
     with tempfile.TemporaryDirectory(prefix="strew-bench-") as folder:
         yield Path(folder)
+
+
+def rest_disk():
+    """A virtual disk throttles sustained writing, and whoever wrote next would pay for it."""
+    os.sync()
+    time.sleep(3)
 
 
 def presigning_client(server):

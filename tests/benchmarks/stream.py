@@ -8,14 +8,20 @@ import time
 from xxhash import xxh3_64
 
 from strew.codec._md5 import Md5
-from tests.benchmarks.harness import GIB, MIB, medians_in_turns, peak_memory, scratch, table
+from tests.benchmarks.harness import (
+    GIB,
+    MIB,
+    medians_in_turns,
+    peak_memory,
+    rest_disk,
+    scratch,
+    table,
+)
 from tests.benchmarks.transfers import download, presigned, upload
 from tests.support.server import Server
 
 SIZE = 5 * GIB
 PIECE = os.urandom(MIB)
-# A virtual disk throttles sustained writing, and whoever wrote next would pay for the others.
-REST = 3
 
 
 def seconds_of(function, *args):
@@ -26,8 +32,7 @@ def seconds_of(function, *args):
 
 
 def rested_seconds_of(function, *args):
-    os.sync()
-    time.sleep(REST)
+    rest_disk()
     return seconds_of(function, *args)
 
 
