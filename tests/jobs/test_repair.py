@@ -1,3 +1,4 @@
+import asyncio
 import os
 
 import pytest
@@ -6,6 +7,7 @@ from strew.catalog import segments
 from strew.catalog.records import Scheme
 from strew.jobs import rewrite
 from strew.segments.format import Layout
+from tests.support.jobs import until
 from tests.support.journal import away, checkpoint, lose_and_recover
 from tests.support.store import refused
 
@@ -135,6 +137,28 @@ async def test_keeps_what_is_left_below_k_and_finds_shards_given_up_by_mistake(s
     assert site.files() == before
     await site.reconnect()
     await site.lose("disk5", "disk6")
+    await site.check()
+
+
+async def test_the_next_segment_is_rebuilt_while_a_shard_is_being_put(site):
+    size = 2560 << 10  # As at the defaults, two do not fit in a job's share.
+    store = await site.open(segment_size=size, memory=32 << 20)
+    await site.fill(size, size, size)
+    await site.lose("disk1")
+    job = await site.jobs.backends.replace("disk1")
+    hang = site.faults("disk1").hang("put", prefix="shards/")
+    finishing = asyncio.create_task(site.jobs.finish(job))
+
+    async def two_are_being_put():
+        return hang.hits == 2
+
+    await until(two_are_being_put)
+    memory, shard_size = store.data.memory, Layout((await site.segments())[0]).shard_size
+    assert memory.reading.used == memory.coding.used == 4 * shard_size
+    hang.release()
+    assert (await finishing).progress.counts["segments_repaired"] == 3
+    assert memory.reading.used == memory.coding.used == 0
+    await site.lose("disk2", "disk3")
     await site.check()
 
 

@@ -115,12 +115,15 @@ async def _rebuild(work: Work, case: Case, to: Moves) -> dict[int, Shard]:
     width = len(segment.shards)
     wider = segment._replace(m=max(width, max(to) + 1) - segment.k)
     checked = to if max(to) < width else range(width)
-    async with work.reading(case.shard_size * segment.k):
+    async with work.reading(case.shard_size * segment.k) as reading:
         blocks = await sources.read_blocks(work, segment)
-        async with work.coding(footprint(wider)):
+        async with work.coding(footprint(wider)) as coding:
             shards = await sources.encode_checked(work, wider, blocks, checked)
             contents = {index: shards[index] for index in to}
             del blocks, shards
+            # These shards and their read-back are all that is left, so the next can be read now.
+            for loan in (*reading, coding):
+                loan.shrink_to(2 * case.shard_size * len(to))
             return await _put(work, case._replace(segment=wider), to, contents)
 
 

@@ -14,7 +14,7 @@ from strew.jobs.journal import Journal
 from strew.jobs.options import JobOptions
 from strew.jobs.survey import Survey
 from strew.objects import Store
-from strew.segments.memory import Budget
+from strew.segments.memory import Budget, Loan
 
 T = TypeVar("T")
 
@@ -101,7 +101,7 @@ class Work:
             await self.attempt(spread())
 
     @contextlib.asynccontextmanager
-    async def reading(self, size: int) -> AsyncIterator[None]:
+    async def reading(self, size: int) -> AsyncIterator[list[Loan]]:
         """Wait for the rate limit, then for memory, before reading `size` bytes."""
         if self._rate:
             start = max(self._free_at, time.monotonic())
@@ -110,11 +110,12 @@ class Work:
         # Downloads queue behind this, so it asks for no more than paused ones leave free. What
         # is larger than the share goes alone, and its excess is outside the budget.
         counted = min(size, self._share.total)
-        async with _lent(self._share, size), _lent(self.store.data.memory.reading, counted):
-            yield
+        budget = self.store.data.memory.reading
+        async with Loan(self._share, size) as of_share, Loan(budget, counted) as of_budget:
+            yield [of_share, of_budget]
 
-    def coding(self, size: int) -> contextlib.AbstractAsyncContextManager[None]:
-        return _lent(self.store.data.memory.coding, size)
+    def coding(self, size: int) -> Loan:
+        return Loan(self.store.data.memory.coding, size)
 
 
 async def obstacle_to(step: Coroutine[Any, Any, object]) -> str | None:
@@ -157,12 +158,3 @@ async def each(
 async def _in_turn(items: Iterable[T]) -> AsyncIterator[T]:
     for item in items:
         yield item
-
-
-@contextlib.asynccontextmanager
-async def _lent(budget: Budget, size: int) -> AsyncIterator[None]:
-    await budget.take(size)
-    try:
-        yield
-    finally:
-        budget.give(size)

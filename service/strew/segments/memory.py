@@ -48,6 +48,26 @@ class Budget:
         return self.used + size <= self.total or self.used == 0
 
 
+class Loan:
+    """Bytes of one budget for the length of a block. Some can be given back early."""
+
+    def __init__(self, budget: Budget, size: int) -> None:
+        self._budget = budget
+        self._size = size
+
+    async def __aenter__(self) -> "Loan":
+        await self._budget.take(self._size)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.shrink_to(0)
+
+    def shrink_to(self, size: int) -> None:
+        freed = max(0, self._size - size)
+        self._size -= freed
+        self._budget.give(freed)
+
+
 class Memory:
     """One budget in three shares.
 

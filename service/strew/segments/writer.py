@@ -11,7 +11,7 @@ from strew.catalog.records import Scheme, Segment, Shard
 from strew.segments.backends import Backends
 from strew.segments.encryption import Keyring
 from strew.segments.format import Buffer, Layout, shape_segment, shard_hash
-from strew.segments.memory import MODEST_SEGMENT, Budget
+from strew.segments.memory import MODEST_SEGMENT, Budget, Loan
 from strew.segments.placement import Placement
 from strew.segments.watched import WatchedBackend
 from strew.threads import Call
@@ -77,9 +77,7 @@ class Writer:
 
     async def write_encoded(self, scheme: Scheme, size: int, encode: Encoder) -> Segment:
         """Put what `encode` makes of the widest scheme that the backends can take."""
-        cost = size * scheme.width // scheme.k
-        await self._budget.take(cost)
-        try:
+        async with Loan(self._budget, size * scheme.width // scheme.k):
             failed: set[WatchedBackend] = set()
             while True:
                 await self._backends.probe_new()
@@ -90,8 +88,6 @@ class Writer:
                 if shards := await puts.run(dict(enumerate(plan.backends))):
                     self._counts["narrow_writes"] += plan.scheme.width < scheme.width
                     return segment._replace(shards=tuple(shards[i] for i in sorted(shards)))
-        finally:
-            self._budget.give(cost)
 
     def _decode(self, segment: Segment, shards: list[memoryview]) -> list[Buffer]:
         return Layout(segment).decode(shards, self._keyring.cipher(segment))
