@@ -63,6 +63,7 @@ class Digester:
     def __exit__(self, *_: object) -> None:
         """After a failure, what is still unhashed must not wait for a thread to free it."""
         self._unhashed = deque()  # A thread may be taking from the old one.
+        del self._payload  # Its source may have a chunk in hand.
         if self._hashing:
             give_up(self._hashing)
 
